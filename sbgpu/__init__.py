@@ -1,0 +1,83 @@
+"""A spectral bundle solver for very large sparse semidefinite programs.
+
+Names are imported on first use, so that `sbgpu --help` does not wait for NumPy and SciPy.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from sbgpu import discrete, generate, io, models
+    from sbgpu.api import solve
+    from sbgpu.bundle.convex import Minimum, minimize
+    from sbgpu.bundle.result import Progress, Result, Status
+    from sbgpu.eigen.verification import Verification, verify
+    from sbgpu.errors import DeviceError, InputError
+    from sbgpu.graph import Graph
+    from sbgpu.problem.constraints import (
+        DiagonalConstraints,
+        EntryConstraints,
+        LowRankConstraints,
+        SparseConstraints,
+    )
+    from sbgpu.problem.cost import LowRank
+    from sbgpu.problem.sdp import Problem
+
+_HOMES = {
+    "DeviceError": "errors",
+    "DiagonalConstraints": "problem.constraints",
+    "EntryConstraints": "problem.constraints",
+    "Graph": "graph",
+    "InputError": "errors",
+    "LowRank": "problem.cost",
+    "LowRankConstraints": "problem.constraints",
+    "Minimum": "bundle.convex",
+    "Problem": "problem.sdp",
+    "Progress": "bundle.result",
+    "Result": "bundle.result",
+    "SparseConstraints": "problem.constraints",
+    "Status": "bundle.result",
+    "Verification": "eigen.verification",
+    "minimize": "bundle.convex",
+    "solve": "api",
+    "verify": "eigen.verification",
+}
+_MODULES = ("cvxpy", "discrete", "generate", "io", "models")
+
+__all__ = [
+    "DeviceError",
+    "DiagonalConstraints",
+    "EntryConstraints",
+    "Graph",
+    "InputError",
+    "LowRank",
+    "LowRankConstraints",
+    "Minimum",
+    "Problem",
+    "Progress",
+    "Result",
+    "SparseConstraints",
+    "Status",
+    "Verification",
+    "discrete",
+    "generate",
+    "io",
+    "minimize",
+    "models",
+    "solve",
+    "verify",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return import_module(f"sbgpu.{name}")
+    if name in _HOMES:
+        return getattr(import_module(f"sbgpu.{_HOMES[name]}"), name)
+    raise AttributeError(f"module 'sbgpu' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

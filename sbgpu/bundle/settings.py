@@ -1,0 +1,67 @@
+"""The options of a solve."""
+
+import math
+from dataclasses import dataclass
+from numbers import Integral, Real
+
+from sbgpu.errors import InputError
+
+DEVICES = ("auto", "cpu", "gpu", "numpy")
+CERTIFY = ("auto", "verified", "probabilistic")
+METRICS = ("auto", "none", "diagonal", "low_rank", "approximate_low_rank", "newton")
+MAX_BUNDLE_SIZE = 40
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    tol: float = 1e-4
+    """`optimal` means |bound - optimum| <= tol * (|bound| + min(1, largest |C_ij|))."""
+    time_limit: float | None = None
+    """Seconds for set-up, solve and the final check of the bound."""
+    max_iter: int | None = None
+    """Iterations, null steps included."""
+    device: str = "auto"
+    """`cpu` uses Numba if it is installed; `numpy` never does."""
+    threads: int | None = None
+    """CPU threads; by default all that the process may use."""
+    seed: int = 0
+    """The same seed and threads give the same answer on the CPU."""
+    refine_steps: int | None = None
+    """Refinement steps per iteration. By default they adapt; 0 gives the papers' method."""
+    certify: str = "auto"
+    """How the bound is established; `auto` verifies wherever that is affordable."""
+    trace_bound: float | None = None
+    """An upper limit on the trace of X, for problems whose constraints imply none."""
+    metric: str = "auto"
+    """The scaling of the proximal term."""
+    bundle_size: int | None = None
+    """The largest order of the quadratic subproblem, at most 40."""
+    max_width: int | None = None
+    """The most columns that the factor may have; by default what memory allows."""
+
+    def __post_init__(self) -> None:
+        check_positive("tol", self.tol)
+        for name in ("time_limit", "trace_bound"):
+            value = getattr(self, name)
+            if value is not None and (name, value) != ("time_limit", math.inf):
+                check_positive(name, value)
+        check_integer("seed", self.seed, 0)
+        least = {"max_iter": 0, "threads": 1, "refine_steps": 0, "bundle_size": 2, "max_width": 1}
+        for name, minimum in least.items():
+            if getattr(self, name) is not None:
+                check_integer(name, getattr(self, name), minimum)
+        if (self.bundle_size or 0) > MAX_BUNDLE_SIZE:
+            raise InputError(f"bundle_size must be at most {MAX_BUNDLE_SIZE}, not {self.bundle_size}")
+        for name, choices in (("device", DEVICES), ("certify", CERTIFY), ("metric", METRICS)):
+            if getattr(self, name) not in choices:
+                raise InputError(f"{name} must be one of {', '.join(choices)}, not {getattr(self, name)!r}")
+
+
+def check_positive(name: str, value: object) -> None:
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
+        raise InputError(f"{name} must be a positive number, not {value!r}")
+
+
+def check_integer(name: str, value: object, minimum: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
+        raise InputError(f"{name} must be an integer of at least {minimum}, not {value!r}")

@@ -1,0 +1,19 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+settings.register_profile(
+    "sbgpu", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("sbgpu")
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of public instances."""
+    folder = os.environ.get("SBGPU_DATA")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("SBGPU_DATA does not name the folder of public instances")
+    return Path(folder)
