@@ -1,0 +1,52 @@
+"""Quadratic 0/1 programming, in its +-1 form (Helmberg's habilitation, 3.2)."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from sbgpu.graph import Graph
+from sbgpu.models.base import PartitionProblem, soft_graph, symmetric
+from sbgpu.problem.arrays import real_array, to_host
+from sbgpu.problem.constraints import DiagonalConstraints
+
+
+class Qubo(PartitionProblem):
+    anchored = True
+
+    def _value(self, parts: np.ndarray) -> float:
+        graph, ones = self.graph, parts == 1
+        linear = 0.0 if graph.loops is None else graph.loops[ones].sum()
+        return float(linear + 2 * graph.weights[ones[graph.rows] & ones[graph.cols]].sum())
+
+
+def qubo(matrix: Any) -> PartitionProblem:
+    """A lower bound on `x^T Q x` over 0/1 vectors. X has order n + 1, and `x_i = (1 + X[i, n]) / 2`."""
+    graph = quadratic_form(matrix, "QUBO")
+    cost, offset = signed_form(graph)
+    return Qubo(graph, 2, cost, DiagonalConstraints(graph.n + 1, equals=1), offset=offset)
+
+
+def quadratic_form(matrix: Any, model: str) -> Graph:
+    """The symmetric part of a matrix, which is all that `x^T Q x` depends on, as a graph with loops."""
+    matrix = to_host(matrix)
+    if isinstance(matrix, np.ndarray | list | tuple):
+        matrix = real_array("the matrix", matrix)
+    shape = getattr(matrix, "shape", ())
+    if len(shape) == 2 and shape[0] == shape[1]:
+        matrix = matrix / 2 + matrix.T / 2
+    return soft_graph(matrix, model)
+
+
+def signed_form(graph: Graph) -> tuple[scipy.sparse.csr_array, float]:
+    """C and c with `x^T Q x = s^T C s + c`, where s is a +-1 vector and `x_i = (1 + s_i s_n) / 2`."""
+    n = graph.n
+    loops = np.zeros(n) if graph.loops is None else graph.loops
+    row_sums = loops + np.bincount(graph.rows, graph.weights, n) + np.bincount(graph.cols, graph.weights, n)
+    cost = symmetric(
+        n + 1,
+        np.concatenate([graph.rows, np.arange(n)]),
+        np.concatenate([graph.cols, np.full(n, n)]),
+        np.concatenate([graph.weights, row_sums]) / 4,
+    )
+    return cost, float(loops.sum() + graph.weights.sum()) / 2
