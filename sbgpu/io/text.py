@@ -1,0 +1,135 @@
+"""A file as numbered lines, whatever its encoding and line ends."""
+
+import codecs
+import re
+import unicodedata
+from collections.abc import Iterator
+from itertools import compress
+
+import numpy as np
+
+from sbgpu import limits
+from sbgpu.errors import InputError
+
+_BATCH = 2**18
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+# The five bytes that Windows-1252 leaves undefined stay apart, so that different names stay different.
+_LEGACY = "".join(bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(256))
+_INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\u2060]")
+_SPACES = re.compile("[\xa0\u2000-\u200a\u202f\u3000]")
+_NO_DATA = r'(?:[ \t\f\v;,]|"")*+(?:$|[#%]|//)'
+_IS_NO_DATA = re.compile(_NO_DATA).match
+_HAS_NO_DATA = re.compile("\n" + _NO_DATA, re.MULTILINE).search
+_REMARK = re.compile(r"(?<=\d)[ \t]++(?:[#%]|//)[^;,\t]*+(?:[;,] .*)?$")
+
+
+class Text:
+    """The decoded content of a file. Lines are numbered from 1."""
+
+    def __init__(self, name: str, data: bytes, encoding: str | None = None) -> None:
+        self.name = name
+        self.guessed_encoding = False
+        content = self._decode(data, encoding)
+        if not content.isascii():
+            content = unicodedata.normalize("NFC", _SPACES.sub(" ", _INVISIBLE.sub("", content)))
+            content = re.sub("[\x85\u2028\u2029]", "\n", content)
+        self.content = _unix_lines(content).rstrip("\x1a")
+        if (place := self.content.find("\0")) >= 0:
+            raise self.error(self.line_at(place), "this is not text: it has a zero byte (see --encoding)")
+
+    def error(self, line: int | np.integer | None, cause: str) -> InputError:
+        return InputError(f"{self.name}: {cause}" if line is None else f"{self.name}:{line}: {cause}")
+
+    def line_at(self, place: int) -> int:
+        return self.content.count("\n", 0, place) + 1
+
+    @property
+    def last_line(self) -> int:
+        return self.line_at(len(self.content) - 1)
+
+    def batches(self, after: int = 0, *, empty: bool = False) -> Iterator[tuple[np.ndarray, list[str]]]:
+        """Line numbers and lines past line `after`, less comments and, unless `empty`, empty rows."""
+        start, first = 0, 1
+        size = len(self.content) - self.content.endswith("\n")
+        while start <= size:
+            end = self.content.find("\n", start + _BATCH, size)
+            end = size if end < 0 else end
+            self._check_length(start, end)
+            piece = self.content[start:end]
+            lines = piece.split("\n")
+            numbers = np.arange(first, first + len(lines))
+            start, first = end + 1, first + len(lines)
+            keep = numbers > after
+            if _HAS_NO_DATA("\n" + piece):
+                keep &= [not _IS_NO_DATA(line) or (empty and not line.strip(" \t;,")) for line in lines]
+            if not keep.all():
+                numbers, lines = numbers[keep], list(compress(lines, keep))
+            if "#" in piece or "%" in piece or "//" in piece:
+                lines = [_without_remark(line) for line in lines]
+            if lines:
+                yield numbers, lines
+
+    def lines(self, after: int = 0) -> Iterator[tuple[int, str]]:
+        for numbers, lines in self.batches(after):
+            yield from zip(numbers.tolist(), lines, strict=True)
+
+    def _check_length(self, start: int, end: int) -> None:
+        """Only the last line of a batch can be longer than a batch."""
+        if end - max(start, self.content.rfind("\n", start, end) + 1) > limits.MAX_LINE_LENGTH:
+            cause = f"the line is longer than the limit of {limits.MAX_LINE_LENGTH:,} characters"
+            raise self.error(self.line_at(end), cause)
+        # Split into fields, a character can become a string object and several references to it.
+        limits.require_memory(48 * (end - start), f"{self.name}: a line of {end - start:,} characters")
+
+    def _decode(self, data: bytes, encoding: str | None) -> str:
+        marked = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
+        stated = marked or encoding or _wide_encoding(data)
+        try:
+            return data.decode(stated or "utf-8")
+        except UnicodeDecodeError as error:
+            if stated:
+                line = _unix_lines(data[: error.start].decode(stated, "replace")).count("\n") + 1
+                raise self.error(line, f"this is not valid {stated} (see --encoding)") from None
+        except (LookupError, ValueError, TypeError):
+            raise InputError(f"--encoding {encoding!r} is not a known text encoding") from None
+        self.guessed_encoding = True
+        return codecs.charmap_decode(data, "strict", _LEGACY)[0]  # type: ignore[arg-type]
+
+
+def quoted(field: str) -> str:
+    """A piece of the input, fit for a one-line message."""
+    return repr(field if len(field) <= 40 else field[:37] + "...")
+
+
+def _unix_lines(content: str) -> str:
+    if "\r" not in content:
+        return content
+    # CR CR LF is what a CSV writer leaves on Windows when its file is opened in text mode.
+    return content.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _without_remark(line: str) -> str:
+    """Drop a comment that follows a number. After other text, it may be part of a name."""
+    found = _REMARK.search(line)
+    if found and re.fullmatch(r"[-+.,\deEdD]+", re.split(r"[\s;,]", line[: found.start()])[-1]):
+        return line[: found.start()]
+    return re.sub(r"(?<=\shard)\s+[#%].*", "", line)
+
+
+def _wide_encoding(data: bytes) -> str | None:
+    """UTF-16 or UTF-32 with no byte-order mark, told by where the zero bytes of ASCII characters fall."""
+    start = data[: min(len(data), 4096) // 4 * 4]
+    zeros = tuple(2 * start[place::4].count(0) > len(start) // 4 for place in range(4))
+    patterns: dict[tuple[int, ...], str] = {
+        (0, 1, 0, 1): "utf-16-le",
+        (1, 0, 1, 0): "utf-16-be",
+        (0, 1, 1, 1): "utf-32-le",
+        (1, 1, 1, 0): "utf-32-be",
+    }
+    return patterns.get(zeros)
