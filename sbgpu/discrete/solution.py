@@ -1,0 +1,76 @@
+"""A feasible point of a discrete problem, and what the discrete layer needs to know of the problem."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from sbgpu.errors import InputError
+from sbgpu.models.base import PartitionProblem, symmetric
+
+_FINEST_STEP = 2.0**-10
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Solution:
+    value: float
+    """The objective, recomputed from the input."""
+    parts: np.ndarray
+    """Per node its part or channel, from 0 to k - 1; per variable its value, 0 or 1."""
+    labels: tuple[str, ...]
+    """The nodes' names in the input."""
+
+    def __repr__(self) -> str:
+        return f"<Solution: value {self.value:.10g}, {len(self.parts):,} nodes>"
+
+
+def make_solution(problem: PartitionProblem, sides: np.ndarray) -> Solution:
+    """From one part for each row of X."""
+    parts = node_parts(problem, sides)
+    labels = problem.graph.labels or tuple(map(str, range(1, len(parts) + 1)))
+    return Solution(value=problem.value(parts), parts=parts, labels=labels)
+
+
+def node_parts(problem: PartitionProblem, sides: np.ndarray) -> np.ndarray:
+    return (sides[:-1] == sides[-1] if problem.anchored else sides).astype(np.int64)
+
+
+def partition_problem(problem: Any, job: str) -> PartitionProblem:
+    if not isinstance(problem, PartitionProblem):
+        raise InputError(
+            f"{job} needs a frequency-assignment, cut, partition, QUBO or max-2-SAT problem from sbgpu.models"
+        )
+    if problem.extended:
+        raise InputError(f"{job} cannot respect constraints that were added to the model")
+    return problem
+
+
+def binary_problem(problem: Any, job: str) -> PartitionProblem:
+    """A problem over +-1 vectors whose only constraints are `diag X = 1`."""
+    if not (isinstance(problem, PartitionProblem) and problem.k == 2 and len(problem.constraints) == 1):
+        raise InputError(f"{job} needs a max-cut, QUBO or max-2-SAT problem as sbgpu.models returns it")
+    return problem
+
+
+def direction(problem: PartitionProblem) -> float:
+    """The factor that turns the objective into one to maximise."""
+    return 1.0 if problem.sense == "max" else -1.0
+
+
+def coupling(problem: PartitionProblem) -> scipy.sparse.csr_array:
+    """The cost off the diagonal, signed so that it is maximised."""
+    cost = problem.cost
+    off = cost.rows != cost.cols
+    return symmetric(problem.n, cost.rows[off], cost.cols[off], direction(problem) * cost.values[off])
+
+
+def value_step(problem: PartitionProblem) -> float:
+    """A number of which any two solutions' values differ by a multiple, or 0 if none is known."""
+    if problem.k != 2:
+        return 0.0
+    # Turning X_ij and X_ji from -1 to 1 adds 4 C_ij.
+    units = np.abs(coupling(problem).data) * (4 / _FINEST_STEP)
+    if (units != np.round(units)).any() or units.sum() >= 2.0**52:
+        return 0.0
+    return float(np.gcd.reduce(units.astype(np.int64))) * _FINEST_STEP
