@@ -8,8 +8,8 @@ from sbgpu.discrete.budget import Budget
 from sbgpu.discrete.state import State
 
 # Each run: the share of the budget at which it ends, and its first temperature in typical gaps.
-# The first is cool, so that it keeps what rounding found. Each one measures the gap for the next.
-_RUNS = ((0.02, 0.15), (0.08, 0.4), (1.0, 0.4))
+# Every run starts from the best split so far. The cool ones keep its large shapes, such as rounding found.
+_RUNS = ((0.02, 0.15), (0.08, 0.4), (0.85, 0.4), (1.0, 0.2))
 _FREEZING = 1 / 30
 _RIVAL_WEIGHT = 2.0
 _SWAPS = 16

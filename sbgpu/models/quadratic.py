@@ -32,7 +32,7 @@ def quadratic_form(matrix: Any, model: str) -> Graph:
     matrix = to_host(matrix)
     if isinstance(matrix, np.ndarray | list | tuple):
         matrix = real_array("the matrix", matrix)
-    shape = getattr(matrix, "shape", ())
+    shape: tuple[int, ...] = getattr(matrix, "shape", ())
     if len(shape) == 2 and shape[0] == shape[1]:
         matrix = matrix / 2 + matrix.T / 2
     return soft_graph(matrix, model)
