@@ -15,6 +15,7 @@ from sbgpu.io.text import Text, quoted
 
 _TOKEN = re.compile(r"#.*|\|[^|]*+\||[{};\n]|[^\s{};#|()]+|\|")
 _START = re.compile(r"(?m)^[ \t]*(?:FORMAT|GENERAL_INFORMATION)\s*\{")
+_NONNEGATIVE = re.compile(r"\+?(\d++[.,]?\d*|[.,]\d+)([eEdD][-+]?\d+)?")
 _SECTIONS = ("GENERAL_INFORMATION", "CELLS", "CELL_RELATIONS")
 _NOTE = (
     "the bound holds for every full plan of this scenario; a plan made by sbgpu treats only co-channel "
@@ -24,7 +25,7 @@ _NOTE = (
 
 @dataclass(frozen=True)
 class _Statement:
-    """Words that end in a semicolon, inside the blocks of `path`. A block opens with one that has no words."""
+    """Words up to a semicolon, inside the blocks of `path`. A block opens with one that has no words."""
 
     line: int
     path: tuple[tuple[str, ...], ...]
@@ -91,9 +92,7 @@ def _statements(text: Text) -> Iterator[_Statement]:
 def _values(text: Text, statement: _Statement, counts: tuple[int, ...]) -> list[float]:
     key, *fields = statement.words
     values = [
-        float(re.sub("[dD]", "e", f).replace(",", "."))
-        if re.fullmatch(r"\+?(\d+[.,]?\d*|[.,]\d+)([eEdD][-+]?\d+)?", f)
-        else np.inf
+        float(re.sub("[dD]", "e", f).replace(",", ".")) if _NONNEGATIVE.fullmatch(f) else np.inf
         for f in fields
     ]
     if len(values) not in counts or np.inf in values:
@@ -238,15 +237,6 @@ def _transceivers(
 ) -> Listing:
     """A pair is hard where any separation of 1 or more applies, and otherwise weighs its significant DA."""
     n, start = int(demand.sum()), demand.cumsum() - demand
-    source, target, relation_line = relations[:, :3].astype(np.int64).T
-    row, i, j = _all_pairs(text, demand[source], demand[target])
-    handover, separation, interference = relations[row, 3:].T
-    # The first transceiver of a cell is its BCCH; the order is BCCH-BCCH, BCCH-TCH, TCH-BCCH, TCH-TCH.
-    by_type = np.array(general.values("HANDOVER_SEPARATION", 4, default=None if handover.any() else 0.0))
-    related_hard = (separation >= 1) | ((handover > 0) & (by_type[2 * (i > 0) + (j > 0)] >= 1))
-    interference[interference < general.values("MINIMAL_SIGNIFICANT_INTERFERENCE", default=0.0)[0]] = 0.0
-    related = pair_keys(n, start[source[row]] + i, start[target[row]] + j)
-
     by_site, by_cell = (
         general.values(key)[0] >= 1 for key in ("CO_SITE_SEPARATION", "DEFAULT_CO_CELL_SEPARATION")
     )
@@ -255,6 +245,15 @@ def _transceivers(
     members, sizes = np.argsort(group, kind="stable"), np.bincount(group)
     owner, i, j = _all_pairs(text, sizes, sizes)
     first, second = (members[(sizes.cumsum() - sizes)[owner] + place][i < j] for place in (i, j))
+
+    source, target, relation_line = relations[:, :3].astype(np.int64).T
+    row, i, j = _all_pairs(text, demand[source], demand[target])
+    handover, separation, interference = relations[row, 3:].T
+    # The first transceiver of a cell is its BCCH; the order is BCCH-BCCH, BCCH-TCH, TCH-BCCH, TCH-TCH.
+    by_type = np.array(general.values("HANDOVER_SEPARATION", 4, default=None if handover.any() else 0.0))
+    related_hard = (separation >= 1) | ((handover > 0) & (by_type[2 * (i > 0) + (j > 0)] >= 1))
+    interference[interference < general.values("MINIMAL_SIGNIFICANT_INTERFERENCE", default=0.0)[0]] = 0.0
+    related = pair_keys(n, start[source[row]] + i, start[target[row]] + j)
 
     keys, one, pair = np.unique(np.concatenate([related, pair_keys(n, first, second)]), True, True)
     weights = np.bincount(pair[: len(row)], interference, len(keys))

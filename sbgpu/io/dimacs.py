@@ -1,4 +1,4 @@
-"""The DIMACS graph format (.col, .clq): `p edge n m`, `e i j [w]`, `n i w`, and comments that start with c."""
+"""The DIMACS graph format (.col, .clq): `p edge n m`, `e i j [w]`, `n i w`, and comments `c ...`."""
 
 import re
 from itertools import compress, islice
@@ -26,7 +26,7 @@ def _head(text: Text) -> list[tuple[int, str]]:
 
 def looks_like_dimacs(text: Text) -> bool:
     lines = [line for _, line in _head(text)]
-    return any(map(_PROBLEM.match, lines)) or (bool(lines) and all(map(_EDGE.match, lines)))
+    return any(map(_PROBLEM.match, lines)) or (any(text.lines()) and all(map(_EDGE.match, lines)))
 
 
 def read_dimacs(text: Text, options: Options) -> Listing:
@@ -38,7 +38,7 @@ def read_dimacs(text: Text, options: Options) -> Listing:
             raise text.error(line, "an edge comes before the line 'p edge nodes edges' (see --format)")
         titles.append(line)
     else:
-        raise text.error(None, "the line 'p edge nodes edges' is missing")
+        raise text.error(None, "the DIMACS line 'p edge nodes edges' is missing (see --format)")
     if problem[1].lower() not in _GRAPH_PROBLEMS:
         raise text.error(line, f"the DIMACS problem {quoted(problem[1])} is not read: only 'p edge' is")
     n, promised = read_sizes(text, line, [problem[2], problem[3]])

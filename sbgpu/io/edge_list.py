@@ -1,7 +1,8 @@
 """Edge lists with no counts: CSV or white space, with numbered or named nodes."""
 
 import re
-from collections import Counter, defaultdict
+import unicodedata
+from collections import defaultdict
 from itertools import count
 
 import numpy as np
@@ -22,7 +23,7 @@ def read_edge_list(text: Text, options: Options) -> Listing:
     table = Table.detect(text, names=True)
     layout = find_layout(table, options)
     position: defaultdict[str, int] = defaultdict(count().__next__)
-    collector = Collector(table, options)
+    collector = Collector(table, options, weighted=layout.weighted)
     for lines, columns in table.batches(layout.first_line - 1, layout.width):
         ends = [""] * (2 * len(lines))
         ends[::2], ends[1::2] = columns[layout.source], columns[layout.target]
@@ -38,7 +39,7 @@ def read_edge_list(text: Text, options: Options) -> Listing:
     listing = collector.finish(len(position))
     listing.labels, listing.notes = tuple(position), list(layout.notes)
     _check_skipped(text, layout, position, options)
-    _check_comments(text, listing)
+    _check_comments(table, listing, position)
     if layout.may_be_header:
         _check_first_row(text, listing)
     _number_nodes(text, listing)
@@ -50,9 +51,10 @@ def _check_skipped(text: Text, layout: Layout, nodes: dict[str, int], options: O
     for line, fields in layout.skipped:
         if options.header and line == layout.skipped[-1][0]:
             continue
-        places = (layout.source, layout.target) if len(fields) == layout.width else (layout.source,)
-        for name in (fields[place] for place in places if place < len(fields)):
-            if name in nodes:
+        for place, name in enumerate(fields):
+            # A title such as "Run 2" may hold a node's number, but seldom starts with it.
+            titular = place == layout.target and len(fields) != layout.width and is_number(name)
+            if place in (layout.source, layout.target) and name in nodes and not titular:
                 raise text.error(
                     line,
                     f"this line names the node {quoted(name)} but is no edge like those below: correct it, "
@@ -60,15 +62,21 @@ def _check_skipped(text: Text, layout: Layout, nodes: dict[str, int], options: O
                 )
 
 
-def _check_comments(text: Text, listing: Listing) -> None:
+def _check_comments(table: Table, listing: Listing, nodes: dict[str, int]) -> None:
     """Lines that start with # or % were skipped, which is wrong if a name starts that way."""
-    for node, name in enumerate(listing.labels or ()):
-        if name.startswith(("#", "%", "//")) and (place := f"\n{text.content}".find(f"\n{name}")) >= 0:
-            used = listing.lines[np.argmax((listing.first == node) | (listing.second == node))]
-            cause = (
-                f"this may be a comment or an edge, as line {used} has a node {quoted(name)}: quote the name"
-            )
-            raise text.error(text.line_at(place), cause)
+    text, like_edges = table.text, []
+    for found in re.finditer(r"(?m)^[ \t]*+((?:[#%]|//).*)", text.content):
+        fields = [field.strip() for field in found[1].split(table.delimiter)]
+        if fields[0] in nodes:
+            cause = f"this may be a comment or an edge, as {quoted(fields[0])} is a node: quote the name"
+            raise text.error(text.line_at(found.start()), cause)
+        if len(fields) in (2, 3) and fields[0].strip("#%/") and fields[1] in nodes:
+            like_edges.append(found.start())
+    if like_edges:
+        first = text.line_at(like_edges[0])
+        listing.notes.append(
+            f"{len(like_edges):,} comments look like edges, from line {first}, and were skipped"
+        )
 
 
 def _check_first_row(text: Text, listing: Listing) -> None:
@@ -83,14 +91,25 @@ def _check_first_row(text: Text, listing: Listing) -> None:
         )
 
 
+def _note_twins(listing: Listing) -> None:
+    seen: dict[str, str] = {}
+    for name in listing.labels or ():
+        twin = seen.setdefault(unicodedata.normalize("NFKC", name).casefold().strip(".'"), name)
+        if twin != name:
+            listing.notes.append(
+                f"similar names, such as {quoted(twin)} and {quoted(name)}, are different nodes"
+            )
+            return
+
+
 def _number_nodes(text: Text, listing: Listing) -> None:
     """Names keep the order in which they appear. Numbers are sorted, and 1 to n need no labels."""
     names = listing.labels or ()
-    values = [value for value in map(whole, names) if value is not None]
+    # "2E1" is a name: only a signed exponent shows a table of floats.
+    numbers = (name for name in names if "+" in name or "e" not in name.lower())
+    values = [value for value in map(whole, numbers) if value is not None]
     if len(values) < len(names):
-        folded = Counter(name.casefold() for name in names)
-        if twins := [quoted(name) for name in names if folded[name.casefold()] > 1]:
-            listing.notes.append(f"names that differ only in case, such as {twins[0]}, are different nodes")
+        _note_twins(listing)
         return
     labels: dict[int, str] = {}
     for node, (name, value) in enumerate(zip(names, values, strict=True)):
@@ -98,8 +117,8 @@ def _number_nodes(text: Text, listing: Listing) -> None:
         label = name if name.isdecimal() else str(value)
         if labels.setdefault(value, label) != label:
             line = listing.lines[np.argmax((listing.first == node) | (listing.second == node))]
-            cause = f"{quoted(name)} and {quoted(labels[value])} may be one node or two: write them alike, or rename one"
-            raise text.error(line, cause)
+            both = f"{quoted(name)} and {quoted(labels[value])}"
+            raise text.error(line, f"{both} may be one node or two: write them alike, or rename one")
     ordered = sorted(labels)
     rank = {value: place for place, value in enumerate(ordered)}
     renumbered = np.array([rank[value] for value in values], np.int32)

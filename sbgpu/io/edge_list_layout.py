@@ -31,6 +31,8 @@ class Layout:
     source: int
     target: int
     weight: int | None
+    weighted: bool
+    """Whether every edge must have a weight."""
     skipped: list[Row]
     """The title and the header row."""
     may_be_header: bool
@@ -39,7 +41,7 @@ class Layout:
 
 
 def find_layout(table: Table, options: Options) -> Layout:
-    text, sample = table.text, table.sample()
+    text, sample = table.text, [row for row in table.sample() if row[1]]
     if not sample:
         raise text.error(None, "the file holds no data")
     if options.header is False:
@@ -72,6 +74,7 @@ def find_layout(table: Table, options: Options) -> Layout:
         source=places[0],
         target=places[1],
         weight=places[2] if len(places) > 2 else None,
+        weighted=len(places) > 2 and bool(named or options.columns),
         skipped=sample[:start],
         may_be_header=options.header is None and not named and len(fields) <= places[1] + 1,
         notes=notes,
@@ -124,20 +127,14 @@ def _first_edge(sample: list[Row], options: Options) -> int:
     rows = [row for _, row in later if len(row) == width]
     numeric = [place for place in range(width) if all(_is_weight(row[place]) for row in rows)]
     offset = _first_filled(later)
+    # A title may hold a number too, so in three columns it is the weight that counts.
+    if width == offset + 3 and width - 1 in numeric and not options.columns:
+        numeric = [width - 1]
     for place, (_, row) in enumerate(sample):
-        nodes = row[offset : offset + 2]
-        if len(nodes) == 2 and (
-            all(map(is_number, nodes)) or (row[-1].lower() == "hard" and len(row) == offset + 3)
-        ):
-            return place
-        if len(row) == width and (not numeric or any(_is_weight(row[column]) for column in numeric)):
-            if (
-                width == offset + 3
-                and not options.columns
-                and not _is_weight(row[-1])
-                and width - 1 in numeric
-            ):
-                continue
+        numbered = len(row) > offset + 1 and all(map(is_number, row[offset : offset + 2]))
+        hard = len(row) == offset + 3 and row[-1].lower() == "hard"
+        alike = len(row) == width and (not numeric or any(_is_weight(row[column]) for column in numeric))
+        if numbered or hard or alike:
             return place
     return 0
 
@@ -158,19 +155,19 @@ def _columns(text: Text, line: int, header: list[str], rows: list[Row], options:
             )
         return [offset, offset + 1, offset + 2]
     places = _known(header)
+    weights = _matching(_WEIGHT, header)
     if not places:
         places = [place for place, name in enumerate(header) if name]
     elif len(places) == 2:
-        places += [
-            place for place in range(len(header)) if place not in (*places, *_matching(_INDEX, header))
-        ]
-    if len(places) not in (2, 3) or (
-        len(places) == 3 and places[0] in _matching(_WEIGHT, header) and not _known(header)
-    ):
-        raise text.error(
-            line, f"the header row does not show which columns hold the nodes and the weight: {_HOW}"
-        )
+        others = (place for place in range(len(header)) if place not in (*places, *_matching(_INDEX, header)))
+        places += [place for place in others if place in weights or _holds_weights(rows, place)]
+    if len(places) not in (2, 3) or any(place in weights and len(header[place]) > 1 for place in places[:2]):
+        raise text.error(line, f"the header row does not show where the nodes and the weight are: {_HOW}")
     return places
+
+
+def _holds_weights(rows: list[Row], place: int) -> bool:
+    return any(place < len(row) and _is_weight(row[place]) for _, row in rows)
 
 
 def _chosen(text: Text, line: int, header: list[str], name: str) -> int:

@@ -8,11 +8,9 @@ import numpy as np
 
 from sbgpu.io.text import Text, quoted
 
-_NUMBER = re.compile(
-    r"[-+\u2212]?(?:\d++(?:[.,' ]\d{3}(?!\d))*+(?:[.,]\d*+)?|[.,]\d++)(?:[eEdD][-+\u2212]?\d++)?"
-)
+_NUMBER = re.compile(r"[-+]?(?:\d++(?:[.,' ]\d{3}(?!\d))*+(?:[.,]\d*+)?|[.,]\d++)(?:[eEdD][-+]?\d++)?")
 _WHOLE = re.compile(r"([-+]?\d{1,30})(?:[.,]0*)?")
-_SAVED_AS_FLOAT = re.compile(r"\d\.\d+[eE]\+\d\d")
+_SAVED_AS_FLOAT = re.compile(r"\d(?:\.\d*)?[eE]\+?\d\d?")
 _OTHER = {".": ",", ",": "."}
 _LEAD = r"[-+]?[1-9]\d{0,2}"
 _DOUBTFUL = {mark: re.compile(rf"\n({_LEAD}[{mark}]\d{{3}})\n") for mark in _OTHER}
@@ -28,6 +26,7 @@ def is_number(field: str) -> bool:
 
 
 def is_integer(field: str) -> bool:
+    """Whether the field is written as an integer."""
     return re.fullmatch(r"[-+]?\d+", field) is not None
 
 
@@ -83,7 +82,7 @@ class Reals:
 
     def add(self, lines: np.ndarray, fields: list[str]) -> None:
         original = "\n" + "\n".join(fields) + "\n"
-        column = self._ungrouped(original.replace("\u2212", "-"))
+        column = self._ungrouped(original)
         for mark in _OTHER:
             if mark in column:
                 if mark not in self._decimal_marks and _DECIMAL[mark].search(column):
@@ -102,6 +101,10 @@ class Reals:
         if not (finite := np.isfinite(values)).all():
             place = int(np.argmin(finite))
             raise self._text.error(lines[place], self._fault(fields[place]))
+        self._parts.append(values)
+
+    def add_values(self, values: np.ndarray) -> None:
+        """Finite numbers from a file in which no decimal mark is in doubt."""
         self._parts.append(values)
 
     def finish(self) -> np.ndarray:

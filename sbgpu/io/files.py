@@ -36,7 +36,7 @@ _UNREADABLE = {
 }
 
 
-def name_of(path: FileName) -> str:
+def name_of(path: object) -> str:
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"path must be the name of a file, not {type(path).__name__}")
     return os.fsdecode(path)

@@ -1,5 +1,7 @@
 """Edges as a file lists them, and the rules that make a graph of them."""
 
+import re
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
@@ -60,7 +62,7 @@ class Collector:
     """Gathers entries batch by batch. Either all have a weight, or none has one other than `hard`."""
 
     def __init__(self, table: Table, options: Options, *, weighted: bool = False) -> None:
-        self._text = table.text
+        self._table, self._text, self._decimal = table, table.text, options.decimal
         self._weights = Reals(table.text, "weight", options.decimal, table.delimiter)
         self._weighted = weighted
         self._first_bare: int | None = None
@@ -86,6 +88,35 @@ class Collector:
         """Columns `i j w`, with nodes from 1 to n."""
         first, second = (integers(self._text, lines, column, "node", 1, n) - 1 for column in columns[:2])
         self.add(lines, first, second, columns[2])
+
+    def add_rest(self, n: int, after: int, width: int = 3) -> None:
+        """Every line past `after`, as `i j w` or `i j`."""
+        # NumPy's parser is several times faster, and right wherever no comma can be a decimal mark.
+        plain = not (
+            self._table.delimiter or self._decimal == "comma" or re.search(r",\d", self._text.content)
+        )
+        for numbers, lines in self._text.batches(after):
+            if not (plain and width == 3 and self._add_plain(n, numbers, lines)):
+                self.add_numbered(
+                    n, numbers, [*self._table.columns(numbers, lines, width), [""] * len(lines)]
+                )
+
+    def _add_plain(self, n: int, numbers: np.ndarray, lines: list[str]) -> bool:
+        """Add the lines if all are sound. The slower path names any fault."""
+        try:
+            with warnings.catch_warnings(action="error"):
+                rows = np.loadtxt(lines, comments=None, ndmin=2)
+        except (ValueError, UserWarning):
+            return False
+        nodes = rows[:, :2]
+        if rows.shape != (len(lines), 3) or self._first_bare or not np.isfinite(rows).all():
+            return False
+        if nodes.min() < 1 or nodes.max() > n or (nodes != np.rint(nodes)).any():
+            return False
+        self._weighted = True
+        self._weights.add_values(rows[:, 2].copy())
+        self._parts.append((numbers, *(nodes.T.astype(np.int32) - 1), np.zeros(len(lines), bool)))
+        return True
 
     def finish(self, n: int) -> Listing:
         lines, first, second, marked = map(np.concatenate, zip(*self._parts, strict=True))

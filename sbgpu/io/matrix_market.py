@@ -37,8 +37,7 @@ def read_matrix_market(text: Text, options: Options) -> Listing:
     if layout == "coordinate":
         promised = header_count(text, line, header[2], "the number of entries", 0, limits.MAX_COUNT)
         collector = Collector(table, options, weighted=values != "pattern")
-        for lines, columns in table.batches(line, 2 if values == "pattern" else 3):
-            collector.add_numbered(n, lines, [*columns, [""] * len(lines)])
+        collector.add_rest(n, line, 2 if values == "pattern" else 3)
         listing = collector.finish(n)
         listing.check_count(text, line, promised, "entries")
     else:

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Callable, Sequence
+from itertools import accumulate
 from numbers import Real
 
 import numpy as np
@@ -13,7 +14,7 @@ from sbgpu.io.cost259 import looks_like_cost259, read_cost259
 from sbgpu.io.dimacs import looks_like_dimacs, read_dimacs
 from sbgpu.io.edge_list import read_edge_list
 from sbgpu.io.edge_list_layout import named_header
-from sbgpu.io.fields import whole
+from sbgpu.io.fields import is_integer, whole
 from sbgpu.io.files import FileName, name_of, read_bytes
 from sbgpu.io.listing import Listing, Options, to_graph
 from sbgpu.io.matrix_market import looks_like_matrix_market, read_matrix_market
@@ -60,7 +61,7 @@ def read_graph(
 ) -> Graph:
     """Read a graph, with its edges sorted. What the user should know about the reading is in its `notes`.
 
-    kind: "fap" keeps hard edges apart, "qubo" reads a matrix Q with its diagonal in `loops`, "graph" the rest.
+    kind: "fap" keeps hard edges apart, "qubo" reads a matrix Q with its diagonal in `loops`; else "graph".
     format: one of `GRAPH_FORMATS`; found from the content by default.
     duplicates: "sum" or "max", for the weights of a pair that is listed more than once.
     hard_above: for fap, larger weights mark hard edges; 900 in the fap format, and none in the others.
@@ -143,12 +144,13 @@ def _read_any(text: Text, options: Options) -> Listing:
         return read_edge_list(text, options)
     line, fields = counts
     body = [row for number, row in sample if number > line]
-    if table.delimiter and all(len(row) == len(fields) for row in body):
-        return _read_delimited(text, options, line, fields)
+    plain = table.delimiter is None and all(map(is_integer, fields))
+    if not plain and all(len(row) <= len(fields) for row in body):
+        return _read_if_counted(text, options, line, fields)
     try:
         return _read_counted(text, options, line, fields, body)
     except InputError as error:
-        if "--" in str(error).removeprefix(text.name) or len(fields) > 3:
+        if re.search("--[a-z]|not a finite number", str(error).removeprefix(text.name)) or len(fields) > 3:
             raise
         raise InputError(
             f"{error} (if line {line} is an edge and not a header, use --format edgelist)"
@@ -156,7 +158,7 @@ def _read_any(text: Text, options: Options) -> Listing:
 
 
 def _numbered(sample: list[tuple[int, list[str]]], line: int) -> bool:
-    """False if the lines above `line` are edges between named nodes, which happen to be followed by numbers."""
+    """False if the lines above `line` are no title, but edges between nodes that have names."""
     above = [row for number, row in sample if number < line]
     below = [row for number, row in sample if number >= line]
     names = {field for row in below for field in row[:2]}
@@ -166,15 +168,15 @@ def _numbered(sample: list[tuple[int, list[str]]], line: int) -> bool:
     return not named_edge
 
 
-def _read_delimited(text: Text, options: Options, line: int, fields: list[str]) -> Listing:
-    """In CSV a first row of integers is an edge, unless it counts the rest exactly."""
+def _read_if_counted(text: Text, options: Options, line: int, fields: list[str]) -> Listing:
+    """In CSV, or written as floats, a first row of whole numbers is an edge unless it counts the rest."""
     try:
         counted = (read_fap if len(fields) == 3 else read_rudy)(text, options)
     except InputError:
         return read_edge_list(text, options)
     if len(counted.lines) < max(counted.n, 3):
-        cause = f"this may be an edge or the counts of nodes and edges: use --format {'fap' if counted.k else 'rudy'}|edgelist"
-        raise text.error(line, cause)
+        name = "fap" if counted.k else "rudy"
+        raise text.error(line, f"this may be an edge or a header of counts: use --format {name}|edgelist")
     counted.notes.append(f"line {line} counts the rest exactly, so it is a header (see --format edgelist)")
     return counted
 
@@ -185,9 +187,9 @@ def _read_counted(
     """Rudy, fap and METIS all start with counts, so the body decides."""
     name = "rudy" if len(fields) == 2 else "fap"
     code_fits = len(fields) == 2 or (len(fields) <= 4 and re.fullmatch("[01]{1,3}", fields[2]))
-    if not code_fits or not _at_most(text, line, whole(fields[0]) or 0):
-        return _READERS[name](text, options)
     named_metis = re.search(r"\.(m?graph|metis)(\.(gz|bz2|xz))?$", text.name, re.IGNORECASE)
+    if not code_fits or not (named_metis or _at_most(text, line, whole(fields[0]) or 0)):
+        return _READERS[name](text, options)
     ragged = 3 * sum(len(row) not in (2, 3) for row in body) > len(body) > 2
     names = ("metis", name) if named_metis or ragged or len(fields) > 3 else (name, "metis")
     listings, errors = [], []
@@ -205,12 +207,11 @@ def _read_counted(
 
 def _at_most(text: Text, after: int, count: int) -> bool:
     """Whether no more than `count` lines of data follow."""
-    for numbers, _ in text.batches(after):
-        if (count := count - len(numbers)) < 0:
-            return False
-    return True
+    return all(total <= count for total in accumulate(len(lines) for _, lines in text.batches(after)))
 
 
 def _same_edges(one: Listing, other: Listing) -> bool:
-    keys = (np.sort(pair_keys(listing.n, listing.first, listing.second)) for listing in (one, other))
-    return np.array_equal(*keys) and (not len(one.lines) or (one.weights is None and other.weights is None))
+    ours, theirs = (np.sort(pair_keys(listing.n, listing.first, listing.second)) for listing in (one, other))
+    return np.array_equal(ours, theirs) and (
+        not len(one.lines) or (one.weights is None and other.weights is None)
+    )

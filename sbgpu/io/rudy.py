@@ -8,7 +8,7 @@ import numpy as np
 from sbgpu import limits
 from sbgpu.errors import InputError
 from sbgpu.graph import as_graph
-from sbgpu.io.fields import header_count, is_integer, is_number
+from sbgpu.io.fields import header_count, is_integer, is_number, whole
 from sbgpu.io.files import FileName, write_rows, writing
 from sbgpu.io.listing import FAP_HARD_ABOVE, Collector, Listing, Options
 from sbgpu.io.table import Table
@@ -18,10 +18,11 @@ _HARD_WEIGHT = 1000.0
 
 
 def find_header(table: Table) -> tuple[int, list[str]] | None:
-    """The first line that starts with two numbers, if it holds only integers. Lines above it are a title."""
+    """The first line that starts with two numbers, if all on it are whole. Lines above it are a title."""
     for number, fields in table.sample():
         if len(fields) >= 2 and is_number(fields[0]) and is_number(fields[1]):
-            return (number, fields) if all(map(is_integer, fields)) else None
+            counts = all(is_integer(field) or whole(field) is not None for field in fields)
+            return (number, fields) if counts else None
     return None
 
 
@@ -66,8 +67,7 @@ def _read(text: Text, options: Options, form: str) -> Listing:
         else None
     )
     collector = Collector(table, options, weighted=k is not None)
-    for lines, columns in table.batches(line, 3):
-        collector.add_numbered(n, lines, columns)
+    collector.add_rest(n, line)
     listing = collector.finish(n)
     listing.check_count(text, line, promised)
     listing.k, listing.hard_above, listing.notes = k, None if k is None else FAP_HARD_ABOVE, notes

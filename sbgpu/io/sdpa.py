@@ -15,7 +15,7 @@ from sbgpu.io.text import Text, quoted
 from sbgpu.problem.sdp import Problem
 
 _PUNCTUATION = str.maketrans("{}();=", "      ")
-_ENTRY = re.compile(r"\s*(?:\d+[\s,;]+){4}[-+.,\d][^\s;]*\s*")
+_ENTRY = re.compile(r"\s*(?:\d++[\s,;]++){4}[-+.,\d][^\s;]*\s*")
 
 Lines = Iterator[tuple[int, str]]
 
@@ -35,11 +35,9 @@ def read_sdpa(text: Text, decimal: str | None) -> Problem:
     m = _count(text, lines, "the number of constraints", 0, limits.MAX_COUNT)
     count = _count(text, lines, "the number of blocks", 1, limits.MAX_ORDER)
     numbers, fields = _vector(text, lines, count, "block sizes")
-    blocks = (
-        integers(text, numbers, fields, "block size", -(2**31) + 1, 2**31 - 1) if _small(fields) else None
-    )
-    if blocks is None or np.abs(blocks).sum() > limits.MAX_ORDER:
-        raise text.error(numbers[0], f"the order of X is above the limit of {limits.MAX_ORDER:,}")
+    if (n := sum(abs(whole(field) or 0) for field in fields)) > limits.MAX_ORDER:
+        raise text.error(numbers[0], f"the order of X is {n:,}, above the limit of {limits.MAX_ORDER:,}")
+    blocks = integers(text, numbers, fields, "block size", -n, n)
     if not blocks.all():
         raise text.error(numbers[np.argmin(blocks != 0)], "a block has size 0")
     right = Reals(text, "value", decimal)
@@ -51,10 +49,6 @@ def read_sdpa(text: Text, decimal: str | None) -> Problem:
     _check_repeats(text, places, index, rows, cols)
     _check_complete(text, int(index.max(initial=0)), sides)
     return standard_problem(text.name, blocks, index, rows, cols, values, sides, "max")
-
-
-def _small(fields: list[str]) -> bool:
-    return all(abs(whole(field) or 0) <= limits.MAX_ORDER for field in fields)
 
 
 def _data_lines(text: Text) -> Lines:
@@ -96,8 +90,10 @@ def _vector(text: Text, lines: Lines, count: int, what: str) -> tuple[np.ndarray
         if fields and len(found) > widest and _ENTRY.fullmatch(line):
             raise text.error(numbers[-1], f"{count:,} {what} are expected, and there are {len(fields):,}")
         if not found or len(found) > wanted:
-            cause = f"{count:,} {what} are expected, and with {quoted(line)} there are {len(fields) + len(found):,}"
-            raise text.error(number, cause)
+            total = len(fields) + len(found)
+            raise text.error(
+                number, f"{count:,} {what} are expected, and with {quoted(line)} there are {total:,}"
+            )
         if len(found) < wanted and (
             rest := line.translate(_PUNCTUATION).replace(",", " ").split()[len(found) :]
         ):
@@ -132,8 +128,8 @@ def _entries(text: Text, after: int, m: int, blocks: np.ndarray, values: Reals) 
         values.add(numbers, columns[4])
         if (wrong := (np.maximum(i, j) > sizes[block]) | ((blocks[block] < 0) & (i != j))).any():
             e = np.argmax(wrong)
-            shape = "diagonal, of" if blocks[block[e]] < 0 else "of"
-            cause = f"entry ({i[e]}, {j[e]}) is outside block {block[e] + 1}, which is {shape} order {sizes[block[e]]}"
+            shape = ("diagonal, " if blocks[block[e]] < 0 else "") + f"of order {sizes[block[e]]}"
+            cause = f"entry ({i[e]}, {j[e]}) is outside block {block[e] + 1}, which is {shape}"
             raise text.error(numbers[e], cause)
         parts.append(
             (numbers, index, starts[block] + np.minimum(i, j) - 1, starts[block] + np.maximum(i, j) - 1)
@@ -163,7 +159,7 @@ def _check_complete(text: Text, last: int, sides: np.ndarray) -> None:
     m = len(sides)
     if last == m:
         return
-    cause = f"the header promises {m:,} constraints and the entries end with number {last:,}: the file may be cut short"
+    cause = f"the header promises {m:,} constraints and there are {last:,}: the file may be cut short"
     if last < m - 1 or sides[-1] != 0:
         raise text.error(text.last_line, f"{cause} (if the rest are empty, add the line '{m} 1 1 1 0')")
     warnings.warn(f"{text.name}:{text.last_line}: {cause}", stacklevel=4)

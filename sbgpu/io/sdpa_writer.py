@@ -9,6 +9,7 @@ from sbgpu import limits
 from sbgpu.errors import InputError
 from sbgpu.io.files import FileName, write_rows, writing
 from sbgpu.problem.constraints import Terms
+from sbgpu.problem.cost import Cost
 from sbgpu.problem.sdp import Problem
 
 Entries = tuple[np.ndarray, ...]
@@ -83,7 +84,7 @@ def _check_expressible(problem: Problem) -> None:
     for place, family in enumerate(problem.constraints):
         if np.isfinite(family.y_lower).any() or np.isfinite(family.y_upper).any():
             raise InputError(f"SDPA cannot hold the bounds on y of constraints[{place}]")
-    families = [problem.cost, *(family.terms for family in problem.constraints)]
+    families: list[Cost | Terms] = [problem.cost, *(family.terms for family in problem.constraints)]
     count = sum(
         len(terms.rows) + (np.count_nonzero(terms.vectors, axis=0) ** 2.0).sum() / 2 for terms in families
     )

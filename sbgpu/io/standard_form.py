@@ -18,7 +18,7 @@ def standard_problem(
     sides: np.ndarray,
     sense: str,
 ) -> Problem:
-    """Matrix `index[e]` holds `values[e]` at `(rows[e], cols[e])` and its mirror image. Matrix 0 is the cost."""
+    """Matrix `index[e]` holds `values[e]` at `(rows[e], cols[e])` and its mirror image. Matrix 0 is C."""
     n = int(np.abs(blocks).sum())
     limits.require_memory(48 * n + 96 * len(index), f"{name}: a problem of order {n:,}")
     in_cost, kept = index == 0, (index > 0) & (values != 0)

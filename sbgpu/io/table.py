@@ -30,7 +30,7 @@ class Table:
         rows = sample[len(sample) // 2 :]
         votes = Counter(map(_delimiter_of, reversed(rows)))
         delimiter = votes.most_common(1)[0][0] if votes else None
-        if delimiter == "\t" and (not names or _tabs_are_padding(rows)):
+        if delimiter == "\t" and (not names or _tabs_are_padding(rows) or _tabs_are_padding(sample)):
             delimiter = None
         return cls(text, delimiter)
 
@@ -63,7 +63,7 @@ class Table:
 
     def columns(self, numbers: np.ndarray, lines: list[str], width: int) -> list[list[str]]:
         """`width` columns, with "" for a missing field. A longer row is an error."""
-        # Text holds no zero byte, so one can mark the line ends; they fall evenly if the rows are equally long.
+        # Text holds no zero byte, so one can mark each line end. In rows of one length they fall evenly.
         gap = self.delimiter or " "
         joined = f"{gap}\0{gap}".join(lines)
         if '"' not in joined:
@@ -92,10 +92,12 @@ def _delimiter_of(line: str) -> str | None:
     if ";" in line:
         return ";"
     fields = line.split()
-    # In "1 2 0,5" the comma is a decimal mark.
+    # In "1 0,5 2" and "a b 0,5" the comma is a decimal mark.
+    if len(fields) > 1 and all(is_number(field) and field[-1] != "," for field in fields):
+        return None
     if any("," in field and (place < 2 or not is_number(field)) for place, field in enumerate(fields)):
         return ","
-    return "|" if line.count("|") and len(fields) < 2 or " | " in line else None
+    return "|" if ("|" in line and len(fields) < 2) or " | " in line else None
 
 
 def _tabs_are_padding(lines: list[str]) -> bool:

@@ -11,7 +11,8 @@ import numpy as np
 from sbgpu import limits
 from sbgpu.errors import InputError
 
-_BATCH = 2**18
+_FIRST_BATCH, _BATCH = 2**13, 2**18
+"""Characters split at once. Finding the format looks at the first lines several times."""
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -20,13 +21,13 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 # The five bytes that Windows-1252 leaves undefined stay apart, so that different names stay different.
-_LEGACY = "".join(bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(256))
+_LEGACY = {0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)}
 _INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\u2060]")
 _SPACES = re.compile("[\xa0\u2000-\u200a\u202f\u3000]")
-_NO_DATA = r'(?:[ \t\f\v;,]|"")*+(?:$|[#%]|//)'
+_NO_DATA = r'(?:[ \t\f\v;,]|"")*+(?:$|[#%]|//|```)'
 _IS_NO_DATA = re.compile(_NO_DATA).match
 _HAS_NO_DATA = re.compile("\n" + _NO_DATA, re.MULTILINE).search
-_REMARK = re.compile(r"(?<=\d)[ \t]++(?:[#%]|//)[^;,\t]*+(?:[;,] .*)?$")
+_REMARK = re.compile(r"(?<=\d)[ \t]++(?:[#%]|//)[^;,\t]*+(?P<next_field>\t|[;,]\S)?")
 
 
 class Text:
@@ -38,7 +39,7 @@ class Text:
         content = self._decode(data, encoding)
         if not content.isascii():
             content = unicodedata.normalize("NFC", _SPACES.sub(" ", _INVISIBLE.sub("", content)))
-            content = re.sub("[\x85\u2028\u2029]", "\n", content)
+            content = re.sub("[\x85\u2028\u2029]", "\n", content).replace("\N{MINUS SIGN}", "-")
         self.content = _unix_lines(content).rstrip("\x1a")
         if (place := self.content.find("\0")) >= 0:
             raise self.error(self.line_at(place), "this is not text: it has a zero byte (see --encoding)")
@@ -55,16 +56,16 @@ class Text:
 
     def batches(self, after: int = 0, *, empty: bool = False) -> Iterator[tuple[np.ndarray, list[str]]]:
         """Line numbers and lines past line `after`, less comments and, unless `empty`, empty rows."""
-        start, first = 0, 1
+        start, first, length = 0, 1, _FIRST_BATCH
         size = len(self.content) - self.content.endswith("\n")
         while start <= size:
-            end = self.content.find("\n", start + _BATCH, size)
+            end = self.content.find("\n", start + length, size)
             end = size if end < 0 else end
             self._check_length(start, end)
             piece = self.content[start:end]
             lines = piece.split("\n")
             numbers = np.arange(first, first + len(lines))
-            start, first = end + 1, first + len(lines)
+            start, first, length = end + 1, first + len(lines), _BATCH
             keep = numbers > after
             if _HAS_NO_DATA("\n" + piece):
                 keep &= [not _IS_NO_DATA(line) or (empty and not line.strip(" \t;,")) for line in lines]
@@ -99,7 +100,8 @@ class Text:
         except (LookupError, ValueError, TypeError):
             raise InputError(f"--encoding {encoding!r} is not a known text encoding") from None
         self.guessed_encoding = True
-        return codecs.charmap_decode(data, "strict", _LEGACY)[0]  # type: ignore[arg-type]
+        # Byte by byte, so that a name is the same where one program saved it as UTF-8 and another did not.
+        return data.decode("utf-8", "surrogateescape").translate(_LEGACY)
 
 
 def quoted(field: str) -> str:
@@ -117,7 +119,11 @@ def _unix_lines(content: str) -> str:
 def _without_remark(line: str) -> str:
     """Drop a comment that follows a number. After other text, it may be part of a name."""
     found = _REMARK.search(line)
-    if found and re.fullmatch(r"[-+.,\deEdD]+", re.split(r"[\s;,]", line[: found.start()])[-1]):
+    if (
+        found
+        and not found["next_field"]
+        and re.fullmatch(r"[-+.,\deEdD]+", re.split(r"[\s;,]", line[: found.start()])[-1])
+    ):
         return line[: found.start()]
     return re.sub(r"(?<=\shard)\s+[#%].*", "", line)
 
