@@ -47,7 +47,7 @@ def read_bytes(path: FileName) -> bytes:
     name = name_of(path)
     try:
         with open(name, "rb") as stream:
-            _check_size(name, os.fstat(stream.fileno()).st_size)
+            check_size(name, os.fstat(stream.fileno()).st_size)
             data = _drain(name, stream)
     except InputError:
         raise
@@ -74,11 +74,11 @@ def _drain(name: str, stream: Any) -> bytes:
     data = io.BytesIO()
     while piece := stream.read(_PIECE):
         data.write(piece)
-        _check_size(name, data.tell())
+        check_size(name, data.tell())
     return data.getvalue()
 
 
-def _check_size(name: str, size: int) -> None:
+def check_size(name: str, size: int) -> None:
     if size > limits.MAX_FILE_BYTES:
         limit = limits.format_bytes(limits.MAX_FILE_BYTES)
         raise InputError(f"{name}: the content is larger than the limit of {limit}")

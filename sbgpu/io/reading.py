@@ -17,11 +17,12 @@ from sbgpu.io.edge_list_layout import named_header
 from sbgpu.io.fields import is_integer, whole
 from sbgpu.io.files import FileName, name_of, read_bytes
 from sbgpu.io.listing import Listing, Options, to_graph
+from sbgpu.io.matlab import looks_like_matlab
 from sbgpu.io.matrix_market import looks_like_matrix_market, read_matrix_market
 from sbgpu.io.metis import read_metis
 from sbgpu.io.rudy import find_header, read_fap, read_rudy
 from sbgpu.io.sdpa import looks_like_sdpa, read_sdpa
-from sbgpu.io.sedumi import looks_like_matlab, read_sedumi
+from sbgpu.io.sedumi import read_sedumi
 from sbgpu.io.table import Table
 from sbgpu.io.text import Text
 from sbgpu.problem.sdp import Problem

@@ -1,19 +1,16 @@
 """SeDuMi's MATLAB files: min c^T x subject to A x = b, with x in the cone K."""
 
-import io
-import warnings
 from typing import Any
 
 import numpy as np
-import scipy.io
 import scipy.sparse
 
 from sbgpu import limits
 from sbgpu.errors import InputError
+from sbgpu.io.matlab import load
 from sbgpu.io.standard_form import standard_problem
 from sbgpu.problem.sdp import Problem
 
-_VARIABLES = ("A", "At", "AT", "b", "c", "C", "K")
 _REFUSED_CONES = {
     "f": "free variables",
     "q": "second-order cones",
@@ -24,12 +21,8 @@ _REFUSED_CONES = {
 }
 
 
-def looks_like_matlab(data: bytes) -> bool:
-    return data[124:128] in (b"\0\1IM", b"\1\0MI", b"\0\2IM", b"\2\0MI")
-
-
 def read_sedumi(name: str, data: bytes) -> Problem:
-    variables = _load(name, data)
+    variables = load(name, data)
     linear, orders = _cone(name, variables)
     length = linear + int(orders @ orders)
     b = _vector(name, "b", _matrix(name, variables, "b"))
@@ -60,27 +53,14 @@ def read_sedumi(name: str, data: bytes) -> Problem:
     return standard_problem(name, blocks, index[kept], rows[kept], cols[kept], values, b.toarray()[0], "min")
 
 
-def _load(name: str, data: bytes) -> dict[str, Any]:
-    if not looks_like_matlab(data):
-        raise InputError(f"{name}: this is not a MATLAB file of version 5 to 7 (in Octave, use save -v7)")
-    if 2 in data[124:126]:
-        raise InputError(f"{name}: MATLAB 7.3 (HDF5) files are not read: save it with -v7")
-    try:
-        with warnings.catch_warnings(action="error"):
-            return scipy.io.loadmat(io.BytesIO(data), variable_names=_VARIABLES)
-    except Exception as error:  # SciPy reports a damaged file with a dozen different types.
-        cause = " ".join(str(error).split())[:100] or type(error).__name__
-        raise InputError(f"{name}: the MATLAB file is damaged or cut short: {cause}") from None
-
-
 def _cone(name: str, variables: dict[str, Any]) -> tuple[int, np.ndarray]:
     """The number of nonnegative variables, and the orders of the psd blocks."""
     cone = variables.get("K")
-    if not isinstance(cone, np.ndarray) or cone.dtype.names is None or cone.size != 1:
+    if not isinstance(cone, dict) or not all(field.isidentifier() for field in cone):
         raise InputError(f"{name}: the struct K is missing: a SeDuMi file holds A (or At), b, c and K")
     sizes = {}
-    for field in cone.dtype.names:
-        values = _checked(name, f"K.{field}", cone.ravel()[0][field]).data
+    for field, value in cone.items():
+        values = _checked(name, f"K.{field}", value).data
         if field not in ("l", "s") and values.any():
             what = _REFUSED_CONES.get(field, "cones of an unknown kind")
             raise InputError(
@@ -105,22 +85,13 @@ def _matrix(name: str, variables: dict[str, Any], *keys: str) -> scipy.sparse.co
 
 
 def _checked(name: str, key: str, value: Any) -> scipy.sparse.coo_array:
-    kind = getattr(getattr(value, "dtype", None), "kind", "O")
-    if kind == "c":
+    if value is complex:
         raise InputError(f"{name}: {key} is complex; only real problems are solved")
-    if kind not in "biuf" or value.ndim != 2:
+    if not scipy.sparse.issparse(value):
         raise InputError(f"{name}: {key} must be a matrix of numbers")
-    if scipy.sparse.issparse(value):
-        try:
-            value.data = value.data.astype(np.float64)
-            if value.format == "csc":
-                value.check_format()
-        except ValueError as error:
-            raise InputError(f"{name}: the sparse matrix {key} is damaged: {error}") from None
-    matrix = scipy.sparse.coo_array(value.astype(np.float64))
-    if not np.isfinite(matrix.data).all():
+    if not np.isfinite(value.data).all():
         raise InputError(f"{name}: {key} contains NaN or an infinite value")
-    return matrix
+    return value
 
 
 def _vector(name: str, key: str, matrix: scipy.sparse.coo_array) -> scipy.sparse.coo_array:

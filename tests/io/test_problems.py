@@ -14,8 +14,8 @@ from sbgpu.io import read_problem, write_sdpa
 from tests.io.samples import SDPA, dense, optimum
 
 
-def matlab(**variables):
-    scipy.io.savemat(stream := io.BytesIO(), variables)
+def matlab(*, compressed=False, **variables):
+    scipy.io.savemat(stream := io.BytesIO(), variables, do_compression=compressed)
     return stream.getvalue()
 
 
@@ -73,7 +73,15 @@ def test_sedumi_acts_as_its_file_does(save, name, storage):
     a = generator.integers(-100, 101, (4, 15)) * (generator.random((4, 15)) < 0.6)
     b, c = generator.random((4, 1)), generator.random((1, 15))
     matrix = {name.split()[0]: storage(a if name == "A" else a.T)}
-    content = matlab(**matrix, b=storage(b), c=storage(c), K={"f": 0, "l": 2, "q": [], "s": [3, 0, 2]})
+    content = matlab(
+        compressed=name == "At",
+        title="text",
+        other={"a": {"b": 1}},
+        **matrix,
+        b=storage(b),
+        c=storage(c),
+        K={"f": 0, "l": 2, "q": [], "s": [3, 0, 2]},
+    )
     problem = read_problem(save(gzip.compress(content)))
     assert (problem.sense, problem.blocks) == ("min", (-2, 3, 2))
     parts = [part + part.T for part in (generator.random((3, 3)), generator.random((2, 2)))]
@@ -112,8 +120,23 @@ def test_damaged_matlab_files(save):
     for size in range(0, len(content) - 8, 7):
         with pytest.raises(InputError):
             read_problem(save(content[:size]), format="sedumi")
+    generator = np.random.default_rng(0)
+    outcomes = set()
+    for place in range(128, len(content)):
+        damaged = content[:place] + bytes([generator.choice([0, 1, 5, 14, 127, 255])]) + content[place + 1 :]
+        try:
+            outcomes.add(read_problem(save(damaged)).n)
+        except InputError as error:
+            outcomes.add(len(str(error).splitlines()))
+    assert outcomes == {1, 2}, "an error of one line, or the problem of order 2"
     with pytest.raises(InputError, match="-v7"):
         read_problem(save(content[:124] + b"\0\2IM"))
+
+
+def test_a_compressed_variable_is_held_to_the_limit(save, monkeypatch):
+    monkeypatch.setattr("sbgpu.limits.MAX_FILE_BYTES", 2**20)
+    with pytest.raises(InputError, match="limit of 1 MiB"):
+        read_problem(save(matlab(compressed=True, A=np.zeros(2**22))))
 
 
 @pytest.mark.parametrize("seed", range(4))
