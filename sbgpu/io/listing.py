@@ -129,7 +129,7 @@ def to_graph(text: Text, listing: Listing, options: Options) -> Graph:
     weights = np.ones(len(listing.lines)) if listing.weights is None else listing.weights
     hard = _hard_entries(text, listing, weights, options, notes)
     keys = pair_keys(n, listing.first, listing.second)
-    order = np.argsort(keys, kind="stable")
+    order = _sorting(keys)
     keys, weights, hard = keys[order], np.where(hard, 0.0, weights)[order], hard[order]
     starts = np.flatnonzero(np.diff(keys, prepend=-1))
     if len(starts) < len(keys):
@@ -165,6 +165,12 @@ def to_graph(text: Text, listing: Listing, options: Options) -> Graph:
         k=listing.k,
         notes=tuple(notes),
     )
+
+
+def _sorting(keys: np.ndarray) -> np.ndarray:
+    """Repeats stay in the file's order. Most files have none, and take the faster, unstable sort."""
+    order = np.argsort(keys)
+    return order if np.diff(keys[order]).all() else np.argsort(keys, kind="stable")
 
 
 def _hard_entries(

@@ -26,7 +26,7 @@ _INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\u2060]")
 _SPACES = re.compile("[\xa0\u2000-\u200a\u202f\u3000]")
 _NO_DATA = r'(?:[ \t\f\v;,]|"")*+(?:$|[#%]|//|```)'
 _IS_NO_DATA = re.compile(_NO_DATA).match
-_HAS_NO_DATA = re.compile("\n" + _NO_DATA, re.MULTILINE).search
+_HAS_NO_DATA = re.compile(r"\n(?![0-9])" + _NO_DATA, re.MULTILINE).search
 _REMARK = re.compile(r"(?<=\d)[ \t]++(?:[#%]|//)[^;,\t]*+(?P<next_field>\t|[;,]\S)?")
 
 
