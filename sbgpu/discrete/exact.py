@@ -193,7 +193,9 @@ class _Tree:
             if fixing is None:
                 return
             fixed = Ties.to_leaders(fixing.leaders, fixing.signs)
-        parent = replace(result, history=(), state={})
+        # The arrays of a state do not fit a child, but its scalars do.
+        scalars = {name: value for name, value in result.state.items() if np.ndim(value) == 0}
+        parent = replace(result, history=(), state=scalars)
         for branch in _branches(fixed, couplings, result.factor):
             self._push(bound, _Node(ties.then(branch), parent, branch))
 

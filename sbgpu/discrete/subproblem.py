@@ -66,7 +66,7 @@ def inherited_start(parent: Result, ties: Ties, child: Problem) -> Result:
     diagonal = ((slack @ factor) * factor).sum(axis=1)
     y = np.concatenate([diagonal, *multipliers])
     return replace(
-        parent, y=y, factor=factor, cuts=tuple(cuts), n=child.n, m=len(y), fingerprint="", state={}
+        parent, y=y, factor=factor, cuts=tuple(cuts), n=child.n, m=len(y), fingerprint=child.fingerprint()
     )
 
 
