@@ -1,0 +1,1 @@
+"""Where the large arrays live and who multiplies them."""

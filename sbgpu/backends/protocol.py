@@ -1,0 +1,118 @@
+"""What a back end provides. The solver touches large arrays only through this.
+
+Arrays are C-contiguous. Vectors of length m and coefficients are float64; blocks (n x p) and Lanczos
+vectors are float32 or float64. A result marked "on the device" must not make the host wait.
+"""
+
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+import scipy.sparse
+
+from sbgpu.problem.layout import Box, Places
+
+Array = Any
+"""An array of the back end's `xp`."""
+
+
+class Prox(NamedTuple):
+    """The term h(y) + sum of (y - centre)^2 / (2 * steps), with h given by `box`."""
+
+    box: Box
+    centre: Array
+    steps: Array
+
+    def part(self, chosen: slice) -> "Prox":
+        return Prox(Box(*(side[chosen] for side in self.box)), self.centre[chosen], self.steps[chosen])
+
+
+class Rows(NamedTuple):
+    """Matrix k is the sum over q in `starts[k]:starts[k + 1]` of values[q] * (e_i e_j^T + e_j e_i^T) / 2,
+    with i = rows[q] and j = cols[q]. `starts` is int64, `rows` and `cols` int32, `values` float64."""
+
+    starts: Array
+    rows: Array
+    cols: Array
+    values: Array
+
+
+class Matrix(Protocol):
+    """A symmetric matrix in one precision."""
+
+    def __matmul__(self, block: Array) -> Array:
+        """The product with a vector or an n x p block of that precision, as a new array."""
+
+
+class Pattern(Protocol):
+    """The fixed places of C - A^T y."""
+
+    def matrix(self, coefficients: Array, dtype: type) -> Matrix:
+        """The matrix with coefficient k at diagonal place k, or half of it at place k and at its mirror."""
+
+    def sample(self, factor: Array) -> Array:
+        """The entries of R R^T at the first `sampled` places, in float64."""
+
+    def sample_and_step(self, factor: Array, prox: Prox) -> tuple[Array, Array, Array]:
+        """`sample`, followed by what `Backend.step` gives for the `direct` entries from `first` on."""
+
+
+class Backend(Protocol):
+    name: str
+    """`numpy`, `cpu` or `gpu`."""
+    xp: Any
+    """NumPy or CuPy: for elementwise operations, slices, reductions, dense products and `linalg.eigh`."""
+    speed: float
+    """Roughly how many times faster than the host it is. The host's share of the work is cut to match."""
+    errors: tuple[type[BaseException], ...]
+    """The exceptions that mean that the device failed or is full."""
+
+    def free_memory(self) -> int:
+        """Bytes that arrays may still take."""
+
+    def upload(self, array: np.ndarray) -> Array:
+        """The array on the device, C-contiguous. It may share memory with the argument."""
+
+    def download(self, array: Array) -> np.ndarray:
+        """Wait for the device, and return the array on the host. It may share memory with the argument."""
+
+    def random(self, shape: tuple[int, ...], dtype: type, seed: int) -> Array:
+        """Standard normal numbers, made on the device."""
+
+    def csr(self, matrix: scipy.sparse.csr_array) -> Any:
+        """A float64 matrix with at least one row, that supports `@` with a vector."""
+
+    def pattern(self, places: Places) -> Pattern: ...
+
+    def step(self, image: Array, prox: Prox) -> tuple[Array, Array]:
+        """The y that minimises prox(y) - <image, y>, and on the device [h(y), <image, y>, the quadratic term].
+
+        y = clip(max(centre + steps * (image - upper), 0) + min(centre + steps * (image - lower), 0)).
+        """
+
+    def lanczos_step(self, product: Array, basis: Array, tridiagonal: Array, step: int) -> None:
+        """Given product = S @ basis[step], fill basis[step + 1], and (alpha, beta) at tridiagonal[step].
+
+        `tridiagonal` is float64, and `product` may be overwritten. A beta of zero gives a zero vector.
+        """
+
+    def retract(self, factor: Array, direction: Array, length: float, scale: tuple[Array, Array]) -> Array:
+        """Each row of factor + length * scale[0][:, None] * direction * scale[1], brought to length 1.
+
+        The scales have the factor's precision. A zero row stays zero.
+        """
+
+    def tangent(self, factor: Array, product: Array, scale: tuple[Array, Array], out: Array) -> Array:
+        """Return d with d[i] = <factor[i], product[i]> in float64, and fill
+        out = scale[0][:, None] * (product - d[:, None] * factor) * scale[1]."""
+
+    def dots(self, history: Array, slot: int) -> Array:
+        """history @ history[slot] for a two-dimensional history, in float64 on the device."""
+
+    def combine(self, history: Array, coefficients: np.ndarray, slot: int) -> None:
+        """history[slot] = coefficients @ history, for float64 coefficients on the host, zero at `slot`."""
+
+    def bilinear(self, matrices: Rows, chosen: slice, basis: Array, left: Array, right: Array) -> Array:
+        """Entry (k, c) is basis[:, left[c]] @ A_k @ basis[:, right[c]], for the chosen matrices A_k.
+
+        `basis` is float64, `left` and `right` are int32, and `chosen` has a start and a stop.
+        """

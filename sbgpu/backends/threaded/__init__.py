@@ -1,0 +1,1 @@
+"""The threaded CPU back end, on Numba and BLAS."""

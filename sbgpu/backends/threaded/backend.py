@@ -1,0 +1,172 @@
+"""The threaded back end: which kernel serves which product, and how threads share it."""
+
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor, wait
+from functools import cache, cached_property
+from typing import Any
+
+import numpy as np
+
+from sbgpu.backends.plain import DensePattern, HostPattern, PlainBackend
+from sbgpu.backends.protocol import Array, Matrix, Pattern, Prox, Rows
+from sbgpu.backends.structure import compress, density
+from sbgpu.backends.threaded import kernels, tiles
+from sbgpu.problem.layout import Places
+
+_GRAIN = 400_000
+"""Numbers that a thread must stream to pay for waking it."""
+_DENSE = 0.6
+_TILE_WIDTH = 48
+_TILE_DEGREE = 24
+_TILE_FILL = 2.5
+"""Tiles pay from this width and mean degree on, if they store at most this many numbers per nonzero."""
+
+
+@cache
+def _pool(workers: int, process: int) -> ThreadPoolExecutor:
+    """A forked child has none of its parent's threads, so it gets a pool of its own."""
+    return ThreadPoolExecutor(workers, thread_name_prefix="sbgpu")
+
+
+class ThreadedBackend(PlainBackend):
+    name = "cpu"
+
+    def __init__(self, threads: int) -> None:
+        self.threads = threads
+
+    def share(
+        self, kernel: Callable[..., Any], items: int | np.ndarray, work: float, *arguments: Any
+    ) -> list[Any]:
+        """Run kernel(start, stop, ...) on consecutive ranges. `items` is a count, or CSR starts to balance."""
+        count = items if isinstance(items, int) else len(items) - 1
+        parts = min(self.threads, int(work // _GRAIN))
+        if parts < 2:
+            return [kernel(0, count, *arguments)]
+        if isinstance(items, int):
+            cuts = [count * k // parts // 64 * 64 for k in range(1, parts)]
+        else:
+            cuts = np.searchsorted(items, items[-1] * np.arange(1, parts) // parts).tolist()
+        pool = _pool(self.threads - 1, os.getpid())
+        others = [
+            pool.submit(kernel, a, b, *arguments) for a, b in zip(cuts, [*cuts[1:], count], strict=True)
+        ]
+        try:
+            own = kernel(0, cuts[0], *arguments)
+        except BaseException:
+            wait(others)
+            raise
+        return [own, *(other.result() for other in others)]
+
+    def pattern(self, places: Places) -> Pattern:
+        return (DensePattern if density(places) > _DENSE and places.n > 1000 else CsrPattern)(self, places)
+
+    def step(self, image: Array, prox: Prox) -> tuple[Array, Array]:
+        y = np.empty(len(image))
+        return y, sum(self.share(kernels.step, len(y), 16 * len(y), image, tuple(prox.box), *prox[1:], y))
+
+    def lanczos_step(self, product: Array, basis: Array, tridiagonal: Array, step: int) -> None:
+        kernels.lanczos_step(product, basis, tridiagonal, step)
+
+    def retract(self, factor: Array, direction: Array, length: float, scale: tuple[Array, Array]) -> Array:
+        out = np.empty_like(factor)
+        self.share(kernels.retract, len(out), 3 * out.size, factor, direction, float(length), scale, out)
+        return out
+
+    def tangent(self, factor: Array, product: Array, scale: tuple[Array, Array], out: Array) -> Array:
+        along = np.empty(len(factor))
+        self.share(kernels.tangent, len(out), 3 * out.size, factor, product, scale, out, along)
+        return along
+
+    def dots(self, history: Array, slot: int) -> Array:
+        return sum(self.share(kernels.dots, history.shape[1], history.size / 2, history, slot))
+
+    def combine(self, history: Array, coefficients: np.ndarray, slot: int) -> None:
+        used = coefficients.nonzero()[0]
+        weights = coefficients[used].astype(history.dtype)
+        self.share(kernels.combine, history.shape[1], history.size / 2, history, used, weights, slot)
+
+    def bilinear(self, matrices: Rows, chosen: slice, basis: Array, left: Array, right: Array) -> Array:
+        starts = matrices.starts[chosen.start : chosen.stop + 1]
+        out = np.zeros((len(starts) - 1, len(left)))
+        work = 4 * len(left) * (starts[-1] - starts[0])
+        self.share(kernels.bilinear, len(out), work, (starts, *matrices[1:]), basis, left, right, out)
+        return out
+
+
+class CsrPattern(HostPattern):
+    backend: ThreadedBackend
+
+    def __init__(self, backend: ThreadedBackend, places: Places) -> None:
+        super().__init__(backend, places)
+        self.structure = compress(places)
+
+    def matrix(self, coefficients: Array, dtype: type) -> Matrix:
+        return CsrMatrix(self, np.append(self.entries(coefficients, dtype), dtype(0)))
+
+    def sample(self, factor: Array) -> Array:
+        places, share = self.places, self.backend.share
+        out = np.empty(places.sampled + 1)
+        work = places.sampled * (8 + factor.shape[1] / 2)
+        if 2 * places.sampled > len(places.rows) and self.tiled(factor):
+            half = self.sample_tiles
+            share(tiles.sample, half.starts, work / 4, half, factor, out)
+        else:
+            share(kernels.sample, places.sampled, work, places.rows, places.cols, factor, out)
+        return out[:-1]
+
+    def tiled(self, block: Array) -> bool:
+        nonzeros = len(self.structure.cols)
+        if block.shape[1] < _TILE_WIDTH or nonzeros < _TILE_DEGREE * self.places.n:
+            return False
+        return len(self.product_tiles.place) <= _TILE_FILL * nonzeros
+
+    @cached_property
+    def product_tiles(self) -> tiles.Tiles:
+        members, count = tiles.group_rows(*self.structure[:2]), len(self.places.rows)
+        return tiles.Tiles(members, *tiles.build(members, *self.structure, count, count, False))
+
+    @cached_property
+    def sample_tiles(self) -> tiles.Tiles:
+        members, count = self.product_tiles.members, self.places.sampled
+        return tiles.Tiles(members, *tiles.build(members, *self.structure, count, count, True))
+
+
+class CsrMatrix:
+    def __init__(self, pattern: CsrPattern, entries: np.ndarray) -> None:
+        self.pattern, self.entries = pattern, entries
+
+    def __matmul__(self, block: Array) -> Array:
+        starts, cols, _ = self.pattern.structure
+        share, out = self.pattern.backend.share, np.empty(block.shape, block.dtype)
+        block = np.ascontiguousarray(block)
+        if block.ndim == 1:
+            share(kernels.multiply_vector, starts, 3 * len(cols), starts, cols, self.values, block, out)
+        elif self.pattern.tiled(block):
+            whole = self.pattern.product_tiles
+            share(
+                tiles.multiply,
+                whole.starts,
+                len(cols) * block.shape[1] / 8,
+                whole,
+                self.tile_values,
+                block,
+                out,
+            )
+        else:
+            work = len(cols) * (4 + block.shape[1] / 4)
+            share(kernels.multiply_block, starts, work, starts, cols, self.values, block, out)
+        return out
+
+    @cached_property
+    def values(self) -> np.ndarray:
+        return self._gathered(self.pattern.structure.place)
+
+    @cached_property
+    def tile_values(self) -> np.ndarray:
+        return self._gathered(self.pattern.product_tiles.place)
+
+    def _gathered(self, place: np.ndarray) -> np.ndarray:
+        values = np.empty(len(place), self.entries.dtype)
+        self.pattern.backend.share(kernels.gather, len(place), 4 * len(place), self.entries, place, values)
+        return values

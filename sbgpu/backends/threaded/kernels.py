@@ -1,0 +1,193 @@
+"""Numba kernels on rows and vectors. Each works on `start:stop`, so that threads can share a call."""
+
+import numpy as np
+from numba import njit
+from numpy import ndarray
+
+from sbgpu.backends.threaded.simd import PANEL, lanes, load, load_panel, store, total
+
+kernel = njit(cache=True, nogil=True, error_model="numpy")
+summing_kernel = njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract"})
+_BLOCK = 2048
+"""Numbers of one history vector that stay in the first-level cache, and in one float32 sum."""
+
+
+@kernel
+def gather(start: int, stop: int, entries: ndarray, place: ndarray, values: ndarray) -> None:
+    for q in range(start, stop):
+        values[q] = entries[np.uint32(place[q])]
+
+
+@summing_kernel
+def multiply_vector(
+    start: int, stop: int, starts: ndarray, cols: ndarray, values: ndarray, vector: ndarray, out: ndarray
+) -> None:
+    for i in range(start, stop):
+        value = values.dtype.type(0)
+        for q in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
+            value += values[q] * vector[np.uint32(cols[q])]
+        out[i] = value
+
+
+@kernel
+def multiply_block(
+    start: int, stop: int, starts: ndarray, cols: ndarray, values: ndarray, block: ndarray, out: ndarray
+) -> None:
+    width, size = block.shape[1], lanes(block)
+    for i in range(start, stop):
+        terms = range(np.uint64(starts[i]), np.uint64(starts[i + 1]))
+        for at in range(0, width, PANEL * size):
+            if width - at <= size:
+                narrow = load(block, 0, 0)
+                for q in terms:
+                    narrow = narrow + load(block, cols[q] * width + at, width - at) * values[q]
+                store(out, i * width + at, width - at, narrow)
+            else:
+                wide = load_panel(block, 0, 0)
+                for q in terms:
+                    wide = wide + load_panel(block, cols[q] * width + at, width - at) * values[q]
+                store(out, i * width + at, width - at, wide)
+
+
+@kernel
+def sample(start: int, stop: int, rows: ndarray, cols: ndarray, factor: ndarray, out: ndarray) -> None:
+    width = factor.shape[1]
+    for q in range(start, stop):
+        i, j, value = rows[q] * width, cols[q] * width, load(factor, 0, 0)
+        for at in range(0, width, lanes(factor)):
+            value = value + load(factor, i + at, width - at) * load(factor, j + at, width - at)
+        out[q] = total(value)
+
+
+@summing_kernel
+def step(
+    start: int,
+    stop: int,
+    image: ndarray,
+    box: tuple[ndarray, ...],
+    centre: ndarray,
+    steps: ndarray,
+    y: ndarray,
+) -> ndarray:
+    lower, upper, y_lower, y_upper = box
+    support = pairing = quadratic = 0.0
+    for k in range(np.uint64(start), np.uint64(stop)):
+        above = centre[k] + steps[k] * (image[k] - upper[k])
+        below = centre[k] + steps[k] * (image[k] - lower[k])
+        value = min(max(max(above, 0.0) + min(below, 0.0), y_lower[k]), y_upper[k])
+        y[k] = value
+        support += upper[k] * max(value, 0.0) + lower[k] * min(value, 0.0)
+        pairing += image[k] * value
+        quadratic += (value - centre[k]) ** 2 / steps[k]
+    return np.array([support, pairing, quadratic / 2])
+
+
+@summing_kernel
+def lanczos_step(product: ndarray, basis: ndarray, tridiagonal: ndarray, step: int) -> None:
+    real = product.dtype.type
+    current, previous, following = basis[step], basis[max(step - 1, 0)], basis[step + 1]
+    coupling = real(tridiagonal[step - 1, 1] if step else 0.0)
+    alpha = beta = 0.0
+    for i in range(len(product)):
+        product[i] -= coupling * previous[i]
+        alpha += np.float64(product[i]) * current[i]
+    for i in range(len(product)):
+        product[i] -= real(alpha) * current[i]
+        beta += np.float64(product[i]) * product[i]
+    beta = np.sqrt(beta)
+    tridiagonal[step, 0], tridiagonal[step, 1] = alpha, beta
+    inverse = real(1 / beta if beta > 1e-30 else 0.0)
+    for i in range(len(product)):
+        following[i] = product[i] * inverse
+
+
+@kernel
+def retract(
+    start: int,
+    stop: int,
+    factor: ndarray,
+    direction: ndarray,
+    length: float,
+    scale: tuple[ndarray, ndarray],
+    out: ndarray,
+) -> None:
+    width, (row_scale, column_scale), real = factor.shape[1], scale, factor.dtype.type
+    for i in range(start, stop):
+        row, squares, multiple = i * width, load(factor, 0, 0), real(length) * row_scale[i]
+        for at in range(0, width, lanes(factor)):
+            move = load(direction, row + at, width - at) * load(column_scale, at, width - at)
+            moved = load(factor, row + at, width - at) + move * multiple
+            store(out, row + at, width - at, moved)
+            squares = squares + moved * moved
+        square = total(squares)
+        inverse = real(1) / np.sqrt(square) if square > 0 else real(1)
+        for at in range(0, width, lanes(factor)):
+            store(out, row + at, width - at, load(out, row + at, width - at) * inverse)
+
+
+@kernel
+def tangent(
+    start: int,
+    stop: int,
+    factor: ndarray,
+    product: ndarray,
+    scale: tuple[ndarray, ndarray],
+    out: ndarray,
+    along: ndarray,
+) -> None:
+    width, (row_scale, column_scale) = factor.shape[1], scale
+    for i in range(start, stop):
+        row, sums = i * width, load(factor, 0, 0)
+        for at in range(0, width, lanes(factor)):
+            sums = sums + load(factor, row + at, width - at) * load(product, row + at, width - at)
+        value = total(sums)
+        along[i] = value
+        for at in range(0, width, lanes(factor)):
+            across = load(product, row + at, width - at) - load(factor, row + at, width - at) * value
+            store(out, row + at, width - at, across * load(column_scale, at, width - at) * row_scale[i])
+
+
+@kernel
+def dots(start: int, stop: int, history: ndarray, slot: int) -> ndarray:
+    count, length = history.shape
+    size, sums = lanes(history), np.zeros(count)
+    for first in range(start, stop, _BLOCK):
+        last = min(first + _BLOCK, stop)
+        for k in range(count):
+            even = odd = load(history, 0, 0)
+            for at in range(first, last, 2 * size):
+                own, other, left = slot * length + at, k * length + at, last - at
+                even = even + load(history, own, left) * load(history, other, left)
+                odd = odd + load(history, own + size, left - size) * load(history, other + size, left - size)
+            sums[k] += total(even + odd)
+    return sums
+
+
+@kernel
+def combine(start: int, stop: int, history: ndarray, used: ndarray, weights: ndarray, slot: int) -> None:
+    length = history.shape[1]
+    for at in range(start, stop, PANEL * lanes(history)):
+        left = min(stop - at, _BLOCK)
+        value = load_panel(history, 0, 0)
+        for k in range(len(used)):
+            value = value + load_panel(history, used[k] * length + at, left) * weights[k]
+        store(history, slot * length + at, left, value)
+
+
+@kernel
+def bilinear(
+    start: int,
+    stop: int,
+    matrices: tuple[ndarray, ...],
+    basis: ndarray,
+    left: ndarray,
+    right: ndarray,
+    out: ndarray,
+) -> None:
+    starts, rows, cols, values = matrices
+    for k in range(start, stop):
+        for q in range(starts[k], starts[k + 1]):
+            first, second, half = basis[rows[q]], basis[cols[q]], values[q] / 2
+            for c in range(len(left)):
+                a, b = np.uint32(left[c]), np.uint32(right[c])
+                out[k, c] += half * (first[a] * second[b] + first[b] * second[a])

@@ -1,0 +1,171 @@
+"""Explicit SIMD vectors for Numba kernels.
+
+LLVM's loop vectoriser keeps no accumulators across an indirect loop and treats a row of 16 numbers as a
+scalar remainder. With these types a kernel names its registers. LLVM maps them to whatever the CPU has.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import llvmlite.binding
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+_HAS_AVX512 = bool(llvmlite.binding.get_host_cpu_features().get("avx512f"))
+REGISTER_BYTES = 64 if _HAS_AVX512 else 32
+PANEL = 4 if _HAS_AVX512 else 3
+"""Registers across a panel: four rows of accumulators and their operands must fit the register file."""
+_INDEX = ir.IntType(32)
+
+
+class Vector(types.Type):
+    def __init__(self, dtype: types.Float, registers: int) -> None:
+        self.dtype, self.registers = dtype, registers
+        self.lanes = registers * REGISTER_BYTES * 8 // dtype.bitwidth
+        super().__init__(f"Vector({dtype}, {registers})")
+
+    @property
+    def llvm(self) -> ir.VectorType:
+        return ir.VectorType(ir.FloatType() if self.dtype.bitwidth == 32 else ir.DoubleType(), self.lanes)
+
+    @property
+    def suffix(self) -> str:
+        return f"v{self.lanes}f{self.dtype.bitwidth}"
+
+
+@register_model(Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: Vector) -> None:
+        super().__init__(manager, vector, vector.llvm)
+
+
+def _shuffle(builder: Any, first: Any, second: Any, lanes: list[int]) -> Any:
+    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_INDEX, len(lanes)), lanes))
+
+
+def _broadcast(builder: Any, scalar: Any, lanes: int) -> Any:
+    single = builder.insert_element(ir.Constant(ir.VectorType(scalar.type, lanes), None), scalar, _INDEX(0))
+    return _shuffle(builder, single, single, [0] * lanes)
+
+
+def _call(builder: Any, name: str, result: Any, arguments: list[Any]) -> Any:
+    kind = ir.FunctionType(result, [argument.type for argument in arguments])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
+
+
+def _address(context: Any, builder: Any, array_type: Any, array: Any, offset: Any, vector: Vector) -> Any:
+    data = context.make_array(array_type)(context, builder, array).data
+    return builder.bitcast(builder.gep(data, [offset]), vector.llvm.as_pointer())
+
+
+def _mask(builder: Any, count: Any, lanes: int) -> Any:
+    numbers = ir.Constant(ir.VectorType(_INDEX, lanes), list(range(lanes)))
+    return builder.icmp_signed("<", numbers, _broadcast(builder, builder.trunc(count, _INDEX), lanes))
+
+
+def _halve(builder: Any, first: Any, second: Any, run: int) -> Any:
+    """Two vectors of runs of `run` partial sums become one with runs half as long."""
+    lanes = range(2 * first.type.count)
+    low = _shuffle(builder, first, second, [k for k in lanes if k % run < run // 2])
+    return builder.fadd(low, _shuffle(builder, first, second, [k for k in lanes if k % run >= run // 2]))
+
+
+@intrinsic
+def lanes(_: Any, array: Any) -> Any:
+    """How many of the array's numbers one register holds."""
+    count = Vector(array.dtype, 1).lanes
+    return types.int64(array), lambda context, *_: context.get_constant(types.int64, count)
+
+
+def _loader(registers: int) -> Any:
+    @intrinsic
+    def load(_: Any, array: Any, offset: Any, count: Any) -> Any:
+        vector = Vector(array.dtype, registers)
+
+        def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+            address = _address(context, builder, array, values[0], values[1], vector)
+            arguments = [address, _INDEX(4), _mask(builder, values[2], vector.lanes), vector.llvm(None)]
+            return _call(builder, f"llvm.masked.load.{vector.suffix}.p0", vector.llvm, arguments)
+
+        return vector(array, types.int64, types.int64), generate
+
+    return load
+
+
+load = _loader(1)
+"""load(array, offset, count): one register from a flat offset, with zeros from lane `count` on."""
+load_panel = _loader(PANEL)
+
+
+@intrinsic
+def store(_: Any, array: Any, offset: Any, count: Any, vector: Any) -> Any:
+    """Write at most `count` lanes at a flat offset."""
+
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        address = _address(context, builder, array, values[0], values[1], vector)
+        arguments = [values[3], address, _INDEX(4), _mask(builder, values[2], vector.lanes)]
+        _call(builder, f"llvm.masked.store.{vector.suffix}.p0", ir.VoidType(), arguments)
+        return context.get_dummy_value()
+
+    return types.void(array, types.int64, types.int64, vector), generate
+
+
+@intrinsic
+def total(_: Any, vector: Any) -> Any:
+    """The sum of the lanes."""
+
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        value = values[0]
+        while (count := value.type.count) > 1:
+            halves = list(range(count // 2)), list(range(count // 2, count))
+            value = builder.fadd(*(_shuffle(builder, value, value, half) for half in halves))
+        return builder.extract_element(value, _INDEX(0))
+
+    return vector.dtype(vector), generate
+
+
+@intrinsic
+def add_totals(_: Any, array: Any, offset: Any, vectors: Any) -> Any:
+    """array[offset + k] += total(vectors[k]), for a tuple of 2^j registers, in one tree of shuffles."""
+    vector = vectors.dtype
+
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        parts, run = cgutils.unpack_tuple(builder, values[2]), vector.lanes
+        while run > 1 and len(parts) > 1:
+            parts = [_halve(builder, a, b, run) for a, b in zip(parts[::2], parts[1::2], strict=True)]
+            run //= 2
+        while run > 1:
+            whole = _halve(builder, parts[0], parts[0], run)
+            parts, run = [_shuffle(builder, whole, whole, list(range(whole.type.count // 2)))], run // 2
+        data = context.make_array(array)(context, builder, values[0]).data
+        for k, part in enumerate(parts):
+            start = builder.add(values[1], values[1].type(k * part.type.count))
+            address = builder.bitcast(builder.gep(data, [start]), part.type.as_pointer())
+            builder.store(builder.fadd(builder.load(address, align=4), part), address, align=4)
+        return context.get_dummy_value()
+
+    return types.void(array, types.int64, vectors), generate
+
+
+def _define(symbol: Callable[..., Any], instruction: str) -> None:
+    """Give Vector an operator. The right operand may be a number, and products may fuse with sums."""
+
+    @intrinsic
+    def apply(_: Any, left: Any, right: Any) -> Any:
+        def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+            other = values[1] if isinstance(right, Vector) else _broadcast(builder, values[1], left.lanes)
+            return getattr(builder, instruction)(values[0], other, flags=("contract",))
+
+        return left(left, right if isinstance(right, Vector) else left.dtype), generate
+
+    @overload(symbol)
+    def choose(left, right):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202
+        return (lambda left, right: apply(left, right)) if isinstance(left, Vector) else None
+
+
+_define(operator.add, "fadd")
+_define(operator.sub, "fsub")
+_define(operator.mul, "fmul")

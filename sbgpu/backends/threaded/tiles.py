@@ -1,0 +1,189 @@
+"""Products on groups of four rows that have nearly the same columns.
+
+In an interference graph, neighbours share most of their neighbours. Storing four such rows on the union of
+their columns adds some zeros, but each number loaded from the factor then serves four multiplications, as in
+a dense matrix product. The factor is copied panel by panel into an aligned buffer that fits the cache.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy import ndarray
+
+from sbgpu.backends.threaded.kernels import kernel
+from sbgpu.backends.threaded.simd import PANEL, REGISTER_BYTES, add_totals, lanes, load, load_panel, store
+
+GROUP = 4
+SAMPLE_BYTES = 12 * 64
+"""Bytes of each row in one panel of the sampled product: enough to pay for adding up the lanes."""
+_CANDIDATES = 48
+
+
+class Tiles(NamedTuple):
+    """Group g holds the rows `members[g]` on the columns `cols[starts[g]:starts[g + 1]]`.
+
+    `place[GROUP * q + r]` is the place of member r at column q, or the number of places where there is none.
+    """
+
+    members: ndarray
+    starts: ndarray
+    cols: ndarray
+    place: ndarray
+
+
+@kernel
+def group_rows(starts: ndarray, cols: ndarray) -> ndarray:
+    """Greedy groups, each starting next to the last so that they find their panel rows in the cache.
+
+    The last group is filled up with repeats of its first row.
+    """
+    n = len(starts) - 1
+    members = np.empty(((n + GROUP - 1) // GROUP, GROUP), np.int32)
+    free, mark = np.ones(n, np.bool_), np.full(n, -1, np.int32)
+    nearest, distances = np.empty(GROUP, np.int32), np.empty(GROUP, np.int64)
+    seed = unplaced = 0
+    for g in range(len(members)):
+        free[seed] = False
+        for q in range(starts[seed], starts[seed + 1]):
+            mark[cols[q]] = g
+        nearest[:], distances[:] = -1, 4 * n
+        degree = starts[seed + 1] - starts[seed]
+        for q in range(starts[seed], starts[seed + 1]):
+            other = cols[q]
+            difference = starts[other + 1] - starts[other] - degree
+            if not free[other] or abs(difference) >= distances[-1]:
+                continue
+            stride = 1 + (degree + difference) // (4 * _CANDIDATES)
+            foreign = 0
+            for p in range(starts[other], starts[other + 1], stride):
+                foreign += mark[np.uint32(cols[p])] != g
+            distance = max(2 * foreign * stride - difference, abs(difference))
+            for k in range(GROUP):
+                if distance < distances[k]:
+                    distance, distances[k] = distances[k], distance
+                    other, nearest[k] = nearest[k], other
+        members[g, 0] = seed
+        for k in range(GROUP):
+            if nearest[k] < 0 or not free[nearest[k]]:
+                while unplaced < n and not free[unplaced]:
+                    unplaced += 1
+                nearest[k] = unplaced if unplaced < n else seed
+            if k + 1 < GROUP:
+                members[g, k + 1] = nearest[k]
+                free[nearest[k]] = False
+        seed = nearest[-1]
+    return members
+
+
+@kernel
+def build(
+    members: ndarray, starts: ndarray, cols: ndarray, place: ndarray, limit: int, absent: int, half: bool
+) -> tuple[ndarray, ndarray, ndarray]:
+    """The columns and places of each group, for the places below `limit`; with `half`, one of each pair."""
+    n = len(starts) - 1
+    rank = np.empty(n, np.int32)
+    for k in range(n):
+        rank[members[k // GROUP, k % GROUP]] = k
+    group_starts = np.zeros(len(members) + 1, np.int64)
+    group_cols = np.zeros(len(cols) + GROUP * len(members), np.int32)
+    group_place = np.empty(GROUP * len(group_cols), np.int32)
+    seen, slot = np.full(n, -1, np.int32), np.zeros(n, np.int64)
+    end = 0
+    for g in range(len(members)):
+        first = end
+        for r in range(GROUP):
+            i = members[g, r]
+            for q in range(starts[i], starts[i + 1]):
+                j = cols[q]
+                if place[q] >= limit or (half and rank[j] > rank[i]):
+                    continue
+                if seen[j] != g:
+                    seen[j], slot[j], group_cols[end] = g, end, j
+                    group_place[GROUP * end : GROUP * (end + 1)] = absent
+                    end += 1
+                group_place[GROUP * slot[j] + r] = place[q]
+        while (end - first) % GROUP:
+            group_place[GROUP * end : GROUP * (end + 1)] = absent
+            end += 1
+        group_starts[g + 1] = end
+    return group_starts, group_cols[:end].copy(), group_place[: GROUP * end].copy()
+
+
+@kernel
+def _aligned(count: int, like: ndarray) -> ndarray:
+    raw = np.empty(count + lanes(like), like.dtype)
+    skip = (REGISTER_BYTES - np.int64(raw.ctypes.data) % REGISTER_BYTES) // like.itemsize
+    return raw[skip:]
+
+
+@kernel
+def _pack(block: ndarray, at: int, span: int, panel: ndarray) -> None:
+    width, size = block.shape[1], lanes(block)
+    for i in range(len(block)):
+        for k in range(0, span, size):
+            store(panel, i * span + k, size, load(block, i * width + at + k, width - at - k))
+
+
+@kernel
+def multiply(start: int, stop: int, tiles: Tiles, values: ndarray, block: ndarray, out: ndarray) -> None:
+    members, starts, cols, _ = tiles
+    width, span = block.shape[1], PANEL * lanes(block)
+    panel = _aligned(len(block) * span, block)
+    for at in range(0, width, span):
+        _pack(block, at, span, panel)
+        for g in range(start, stop):
+            a = b = c = d = load_panel(panel, 0, 0)
+            for q in range(np.uint64(starts[g]), np.uint64(starts[g + 1])):
+                row, k = load_panel(panel, cols[q] * span, span), np.uint64(GROUP) * q
+                a = a + row * values[k]
+                b = b + row * values[k + np.uint64(1)]
+                c = c + row * values[k + np.uint64(2)]
+                d = d + row * values[k + np.uint64(3)]
+            store(out, members[g, 3] * width + at, width - at, d)
+            store(out, members[g, 2] * width + at, width - at, c)
+            store(out, members[g, 1] * width + at, width - at, b)
+            store(out, members[g, 0] * width + at, width - at, a)
+
+
+@kernel
+def sample(start: int, stop: int, tiles: Tiles, factor: ndarray, out: ndarray) -> None:
+    """`out` has a last entry for the absent places."""
+    members, starts, cols, place = tiles
+    width, size = factor.shape[1], lanes(factor)
+    registers = (width + size - 1) // size
+    passes = (registers * REGISTER_BYTES + SAMPLE_BYTES - 1) // SAMPLE_BYTES
+    span = (registers + passes - 1) // passes * size
+    panel = _aligned(len(factor) * span, factor)
+    origin = GROUP * starts[start]
+    sums = np.zeros(GROUP * starts[stop] - origin, factor.dtype)
+    for at in range(0, width, span):
+        _pack(factor, at, span, panel)
+        for g in range(start, stop):
+            i, j, k, h = (
+                members[g, 0] * span,
+                members[g, 1] * span,
+                members[g, 2] * span,
+                members[g, 3] * span,
+            )
+            for q in range(np.uint64(starts[g]), np.uint64(starts[g + 1]), np.uint64(GROUP)):
+                s, t = cols[q] * span, cols[q + np.uint64(1)] * span
+                u, v = cols[q + np.uint64(2)] * span, cols[q + np.uint64(3)] * span
+                s0 = s1 = s2 = s3 = t0 = t1 = t2 = t3 = u0 = u1 = u2 = u3 = v0 = v1 = v2 = v3 = load(
+                    panel, 0, 0
+                )
+                for x in range(0, span, size):
+                    a, b = load(panel, i + x, size), load(panel, j + x, size)
+                    c, d = load(panel, k + x, size), load(panel, h + x, size)
+                    row = load(panel, s + x, size)
+                    s0, s1, s2, s3 = s0 + row * a, s1 + row * b, s2 + row * c, s3 + row * d
+                    row = load(panel, t + x, size)
+                    t0, t1, t2, t3 = t0 + row * a, t1 + row * b, t2 + row * c, t3 + row * d
+                    row = load(panel, u + x, size)
+                    u0, u1, u2, u3 = u0 + row * a, u1 + row * b, u2 + row * c, u3 + row * d
+                    row = load(panel, v + x, size)
+                    v0, v1, v2, v3 = v0 + row * a, v1 + row * b, v2 + row * c, v3 + row * d
+                tile = (s0, s1, s2, s3, t0, t1, t2, t3, u0, u1, u2, u3, v0, v1, v2, v3)
+                add_totals(sums, GROUP * np.int64(q) - origin, tile)
+    for q in range(len(sums)):
+        if place[origin + q] < len(out) - 1:
+            out[place[origin + q]] = sums[q]

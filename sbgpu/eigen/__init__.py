@@ -1,0 +1,1 @@
+"""Largest eigenvalues: estimated on the device, and bounded on the host."""

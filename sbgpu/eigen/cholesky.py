@@ -1,0 +1,144 @@
+"""Cholesky factorisation of a sparse or dense matrix, with SciPy alone.
+
+A narrow matrix is factorised as a band. Otherwise rounds of mutually independent low-degree rows are
+eliminated by sparse products, and LAPACK takes the dense rest. Each route computes the Cholesky recurrence
+in some order, so the usual backward error bound holds (Higham, Accuracy and Stability, Theorem 10.3).
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from sbgpu.limits import available_memory
+
+# Nominal rates of one core. Decisions use these and not the clock, so that runs repeat exactly.
+DENSE_RATE = 5e10
+_BAND_RATE = 2e10
+_SPARSE_RATE = 2e7
+_ROUND_SECONDS = 1e-3
+_MOST_NONZEROS = 1.5e7
+
+
+class TooCostly(Exception):
+    """The factorisation would take more than its budget of time, or too much memory."""
+
+
+@dataclass(frozen=True)
+class Factorisation:
+    solve: Callable[[np.ndarray], np.ndarray] | None
+    """None if the matrix is not positive definite."""
+    seconds: float
+    """Nominal."""
+
+
+def dense_seconds(n: int) -> float:
+    return n**3 / 3 / DENSE_RATE + n * n * 2e-9
+
+
+def afford(seconds: float, size: float, budget: float) -> None:
+    if seconds > budget or (size > 2**27 and size > available_memory() / 2):
+        raise TooCostly
+
+
+def factorise_dense(matrix: np.ndarray) -> Factorisation:
+    """Overwrites the symmetric matrix."""
+    factor, info = scipy.linalg.lapack.dpotrf(matrix.T, lower=True, clean=False, overwrite_a=True)
+
+    def solve(vector: np.ndarray) -> np.ndarray:
+        half = scipy.linalg.blas.dtrsv(factor, vector, lower=True)
+        return scipy.linalg.blas.dtrsv(factor, half, lower=True, trans=1)
+
+    definite = info == 0 and np.isfinite(factor.diagonal()).all()
+    return Factorisation(solve if definite else None, dense_seconds(len(matrix)))
+
+
+def factorise(matrix: scipy.sparse.csr_array, budget: float) -> Factorisation:
+    """Raises TooCostly rather than spend more than `budget` nominal seconds."""
+    n = matrix.shape[0]
+    if dense_seconds(n) > 20 * _ROUND_SECONDS and matrix.nnz < n * n / 16:
+        banded = _factorise_band(matrix, budget)
+        if banded is not None:
+            return banded
+    rounds, spent = [], 0.0
+    while matrix.shape[0] > 1 and dense_seconds(size := matrix.shape[0]) > 4 * _seconds(matrix.nnz):
+        pivots = matrix.diagonal()
+        if not (pivots > 0).all():
+            return Factorisation(None, spent)
+        chosen = _independent_rows(matrix)
+        work = matrix.nnz + float((np.diff(matrix.indptr)[chosen].astype(float) ** 2).sum()) / 4
+        if (
+            dense_seconds(size) - dense_seconds(size - int(chosen.sum())) < _seconds(work)
+            or work > _MOST_NONZEROS
+        ):
+            break
+        spent += _seconds(work)
+        afford(spent, 64 * work, budget)
+        chosen[0] &= not chosen.all()
+        roots, rest = np.sqrt(pivots[chosen]), matrix[~chosen]
+        columns = rest[:, chosen]
+        columns.data /= roots[columns.indices]
+        matrix = rest[:, ~chosen] - columns @ columns.T
+        rounds.append((chosen, roots, columns))
+    afford(spent + dense_seconds(matrix.shape[0]), 8.0 * matrix.shape[0] ** 2, budget)
+    core = factorise_dense(matrix.toarray())
+
+    def solve(vector: np.ndarray) -> np.ndarray:
+        assert core.solve is not None
+        heads = []
+        for chosen, roots, columns in rounds:
+            heads.append(vector[chosen] / roots)
+            vector = vector[~chosen] - columns @ heads[-1]
+        vector = core.solve(vector)
+        for (chosen, roots, columns), head in zip(rounds[::-1], heads[::-1], strict=True):
+            whole = np.empty(len(chosen))
+            whole[chosen], whole[~chosen] = (head - vector @ columns) / roots, vector
+            vector = whole
+        return vector
+
+    return Factorisation(None if core.solve is None else solve, spent + core.seconds)
+
+
+def _seconds(nonzeros: float) -> float:
+    return _ROUND_SECONDS + nonzeros / _SPARSE_RATE
+
+
+def _independent_rows(matrix: scipy.sparse.csr_array) -> np.ndarray:
+    """Rows of low degree, no two of them coupled (Luby's rule). Every row holds its diagonal entry."""
+    degree, starts = np.diff(matrix.indptr), matrix.indptr[:-1]
+    n = len(degree)
+    priority = degree + np.random.default_rng(0).permutation(n) / n
+    priority[degree > max(np.median(degree), degree.min() + 2)] = np.inf
+    chosen = np.zeros(n, bool)
+    for _ in range(3):
+        chosen |= (np.minimum.reduceat(priority[matrix.indices], starts) == priority) & (priority < np.inf)
+        priority[matrix.indices[np.repeat(chosen, degree)]] = np.inf
+    # Rounding can drop an entry on one side of the diagonal only, so independence is checked, not assumed.
+    return chosen & (np.add.reduceat(chosen[matrix.indices].astype(np.int32), starts) == 1)
+
+
+def _factorise_band(matrix: scipy.sparse.csr_array, budget: float) -> Factorisation | None:
+    n, order = matrix.shape[0], reverse_cuthill_mckee(matrix, symmetric_mode=True)
+    position = np.empty(n, np.int32)
+    position[order] = np.arange(n)
+    cols = position[matrix.indices]
+    below = np.repeat(position, np.diff(matrix.indptr)) - cols
+    width = int(below.max(initial=0)) + 1
+    seconds = _seconds(matrix.nnz) + n * width * (width / _BAND_RATE + 4e-9)
+    if width > n / 12:
+        return None
+    try:
+        afford(seconds, 8.0 * n * width, budget)
+    except TooCostly:
+        return None
+    band, lower = np.zeros((width, n), order="F"), below >= 0
+    band[below[lower], cols[lower]] = matrix.data[lower]
+    factor, info = scipy.linalg.lapack.dpbtrf(band, lower=True, overwrite_ab=True)
+
+    def solve(vector: np.ndarray) -> np.ndarray:
+        return scipy.linalg.lapack.dpbtrs(factor, vector[order], lower=True)[0][position]
+
+    return Factorisation(solve if info == 0 and np.isfinite(factor[0]).all() else None, seconds)

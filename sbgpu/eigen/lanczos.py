@@ -1,0 +1,118 @@
+"""Restarted Lanczos for the top of the spectrum, on any back end.
+
+A cycle runs the three-term recurrence without reorthogonalising, which would cost more than the sparse
+product. Orthogonality is lost only towards Ritz vectors that have converged, and shows as copies of them. A
+closing Rayleigh-Ritz step removes the copies, so every value returned is a true Rayleigh quotient.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from sbgpu.backends.protocol import Array, Backend, Matrix
+
+_BASIS_BYTES = 2**28
+_LONGEST_CYCLE = 600
+_FIRST_BATCH = 16
+
+
+class Ritz(NamedTuple):
+    values: np.ndarray
+    """In falling order."""
+    vectors: Array
+    """Orthonormal float64 columns, on the device."""
+
+
+def orthonormal(backend: Backend, block: Array) -> Array:
+    """A float64 orthonormal basis of the columns, without the nearly dependent directions."""
+    block = block.astype(np.float64)
+    for _ in range(2):
+        gram = backend.download(block.T @ block)
+        lengths = np.sqrt(np.maximum(gram.diagonal(), 1e-300))
+        values, vectors = np.linalg.eigh(gram / lengths / lengths[:, None])
+        keep = values > 1e-12 * values[-1]
+        block = block @ backend.upload(vectors[:, keep] / np.sqrt(values[keep]) / lengths[:, None])
+        if values[keep].min(initial=1.0) > 1e-2:
+            break
+    return block
+
+
+def rayleigh_ritz(backend: Backend, matrix: Matrix, dtype: type, block: Array, count: int) -> Ritz:
+    """The best `count` vectors in the span of the block."""
+    basis = orthonormal(backend, block)
+    small = backend.download(basis.T @ (matrix @ basis.astype(dtype)).astype(np.float64))
+    values, vectors = np.linalg.eigh((small + small.T) / 2)
+    return Ritz(values[::-1][:count], basis @ backend.upload(vectors[:, ::-1][:, :count]))
+
+
+def largest(
+    backend: Backend,
+    matrix: Matrix,
+    dtype: type,
+    start: Array,
+    known: Array,
+    *,
+    count: int,
+    accuracy: float,
+    max_steps: int,
+    enough: float = math.inf,
+    interrupted: Callable[[], bool] = bool,
+) -> tuple[Ritz, int]:
+    """Up to `count` top Ritz pairs from the Krylov space of `start` and the columns of `known`, and the steps.
+
+    Stops once the top value seems within `accuracy` of the largest eigenvalue, or passes `enough`.
+    One Krylov space holds one vector of each eigenspace; `known` brings in the others.
+    """
+    xp, n = backend.xp, len(start)
+    longest = min(_LONGEST_CYCLE, max(32, _BASIS_BYTES // (n * np.dtype(dtype).itemsize)), 2 * n + 8)
+    basis, tridiagonal = xp.empty((min(longest, max_steps) + 1, n), dtype), xp.zeros((longest, 2))
+    taken, previous = 0, -math.inf
+    while True:
+        basis[0] = start / xp.sqrt(start @ start)
+        length, limit, finished = 0, min(longest, max_steps - taken), False
+        while length < limit and not finished:
+            batch = min(max(_FIRST_BATCH, length // 2), limit - length)
+            for step in range(length, length + batch):
+                backend.lanczos_step(matrix @ basis[step], basis, tridiagonal, step)
+            length, taken = length + batch, taken + batch
+            alpha, beta = _before_breakdown(backend.download(tridiagonal[:length]), dtype)
+            values, vectors = top_of_tridiagonal(alpha, beta, 1)
+            # k steps resolve about spread / k^2; before that, a value that stands still proves nothing.
+            resolved = taken**2 * accuracy >= beta.max() and values[0] - previous <= accuracy
+            converged = len(alpha) < length or abs(beta[-1] * vectors[-1, 0]) <= accuracy / 4
+            finished = resolved or converged or values[0] > enough or interrupted()
+            previous = values[0]
+        weights = top_of_tridiagonal(alpha, beta, count)[1].astype(dtype)
+        found = (basis[: len(alpha)].T @ backend.upload(weights)).astype(np.float64)
+        ritz = rayleigh_ritz(backend, matrix, dtype, xp.concatenate([found, known], axis=1), count)
+        if finished or taken >= max_steps:
+            return ritz, taken
+        known, start = ritz.vectors, ritz.vectors[:, 0]
+
+
+def top_of_tridiagonal(alpha: np.ndarray, beta: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The largest eigenpairs in falling order. The last beta is not part of the matrix."""
+    size = len(alpha)
+    if size == 1:
+        return alpha.copy(), np.ones((1, 1))
+    wanted = (max(0, size - count), size - 1)
+    try:
+        values, vectors = scipy.linalg.eigh_tridiagonal(alpha, beta[:-1], select="i", select_range=wanted)
+    except np.linalg.LinAlgError:
+        # Inverse iteration can fail on the tight clusters that copies make.
+        values, vectors = scipy.linalg.eigh_tridiagonal(alpha, beta[:-1], lapack_driver="stev")
+    return values[::-1][:count], vectors[:, ::-1][:, :count]
+
+
+def _before_breakdown(tridiagonal: np.ndarray, dtype: type) -> tuple[np.ndarray, np.ndarray]:
+    """Cut at the first beta that is only rounding: the space before it is invariant."""
+    if not np.isfinite(tridiagonal).all():
+        raise FloatingPointError("a product with C - A^T y is not finite")
+    alpha, beta = tridiagonal.T
+    sizes = np.maximum.accumulate(np.abs(tridiagonal).max(axis=1))
+    broken = np.flatnonzero(beta <= 4 * np.finfo(dtype).eps * sizes)
+    end = broken[0] + 1 if broken.size else len(alpha)
+    return alpha[:end], beta[:end]

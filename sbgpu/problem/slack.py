@@ -1,0 +1,86 @@
+"""The matrix C - A^T y on the host in float64, with a bound on the error of its assembly."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.linalg import LinearOperator
+
+from sbgpu.problem.flat import Flat
+
+EPSILON = float(np.finfo(np.float64).eps)
+"""Twice the unit roundoff, so k * EPSILON covers k roundings and their second-order terms."""
+
+
+@dataclass(frozen=True, eq=False)
+class SlackMatrix:
+    """S = D (C - A^T y) D, as a sparse symmetric part, a low-rank part and a matrix-free part."""
+
+    sparse: scipy.sparse.csr_array
+    vectors: np.ndarray
+    weights: np.ndarray
+    operator: LinearOperator | None
+    scale: np.ndarray
+    """The diagonal of D."""
+    error: np.ndarray
+    """The exact S is below the computed one (dense or not) plus Diag(error), in the psd order."""
+
+    @property
+    def n(self) -> int:
+        return len(self.scale)
+
+    @property
+    def is_sparse(self) -> bool:
+        return self.operator is None and not self.weights.size
+
+    def __matmul__(self, vector: np.ndarray) -> np.ndarray:
+        product = self.sparse @ vector
+        if self.weights.size:
+            product += self.vectors @ (self.weights * (vector @ self.vectors))
+        if self.operator is not None:
+            product += self.scale * (self.operator @ (self.scale * vector))
+        return product
+
+    def dense(self) -> tuple[np.ndarray, np.ndarray]:
+        """The matrix and its `error`. A matrix-free cost is what it returns on the unit vectors."""
+        matrix, error = self.sparse.toarray(), self.error.copy()
+        if self.weights.size:
+            matrix += (self.vectors * self.weights) @ self.vectors.T
+        if self.operator is not None:
+            part = np.asarray(self.operator @ np.eye(self.n)) * self.scale * self.scale[:, None]
+            error += 8 * EPSILON * (np.abs(part).sum(axis=0) + np.abs(part).sum(axis=1))
+            matrix += (part + part.T) / 2
+        return matrix, error
+
+    def gershgorin(self) -> tuple[np.ndarray, np.ndarray]:
+        """Vectors `low` and `high` with Diag(low) <= S <= Diag(high), leaving out a matrix-free part."""
+        diagonal = self.sparse.diagonal()
+        size = abs(self.sparse).sum(axis=1)
+        squares = self.weights * (self.vectors**2).sum(axis=0)
+        roundings = np.diff(self.sparse.indptr) + 4 + (self.n + len(squares) if squares.size else 0)
+        radius = size - np.abs(diagonal) + self.error + roundings * EPSILON * (size + np.abs(squares).sum())
+        return diagonal - radius + squares[squares < 0].sum(), diagonal + radius + squares[squares > 0].sum()
+
+
+def assemble(flat: Flat, y: np.ndarray, scale: np.ndarray, *, with_cost: bool = True) -> SlackMatrix:
+    n, cost, terms = flat.n, flat.cost, flat.terms
+    active = np.flatnonzero((y != 0)[terms.index])
+    some = slice(None if with_cost else 0)
+    rows = np.concatenate([cost.rows[some], terms.rows[active]])
+    cols = np.concatenate([cost.cols[some], terms.cols[active]])
+    values = np.concatenate([cost.values[some], -y[terms.index[active]] * terms.values[active]])
+    values *= scale[rows] * scale[cols]
+    values[rows == cols] /= 2
+    upper = scipy.sparse.csr_array((values, (rows, cols)), shape=(n, n))
+
+    weights = np.concatenate([cost.weights[some], -y[terms.vector_index] * terms.weights])
+    vectors = (np.hstack([cost.vectors[:, some], terms.vectors]) * scale[:, None])[:, weights != 0]
+    weights = weights[weights != 0]
+
+    # An entry sums at most `depth` rounded products, and a symmetric matrix is below its absolute row sums.
+    depth = np.bincount(rows, minlength=n) - np.diff(upper.indptr) + 8 + len(weights)
+    sizes = np.abs(values) * depth[rows]
+    error = np.bincount(rows, sizes, n) + np.bincount(cols, sizes, n)
+    error = error + (len(weights) + 8) * (np.abs(vectors) @ (np.abs(weights) * np.abs(vectors).sum(axis=0)))
+    operator = cost.operator if with_cost else None
+    return SlackMatrix((upper + upper.T).tocsr(), vectors, weights, operator, scale, EPSILON * error)

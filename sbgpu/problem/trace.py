@@ -1,0 +1,158 @@
+"""What the constraints imply about the trace of X, with rounding allowed for."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse
+
+from sbgpu.problem.flat import Flat
+from sbgpu.problem.slack import EPSILON, assemble
+
+_CONSTANT = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class Trace:
+    """Every feasible X has `low <= sum_i X_ii / scale_i^2 <= high`."""
+
+    low: float
+    high: float
+    scale: np.ndarray
+    """All ones, unless the constraints fix the diagonal: then its square roots."""
+    implied: bool = True
+    """False if `high` is an assumption."""
+    fixed_diagonal: bool = False
+    multipliers: np.ndarray | None = None
+    """A y whose A^T y is about the identity or above, with <b, y> about `high`."""
+
+    @property
+    def constant(self) -> bool:
+        return self.high - self.low <= _CONSTANT * self.high
+
+    @property
+    def reported(self) -> float:
+        """The limit on the plain trace, without the allowance for rounding."""
+        return float(f"{self.scale @ self.scale if self.fixed_diagonal else self.high:.11g}")
+
+
+def assumed_trace(flat: Flat, high: float) -> Trace:
+    return Trace(0.0, high, np.ones(flat.n), implied=False)
+
+
+def choose_trace(flat: Flat, limit: float | None) -> Trace | None:
+    """The implied trace, or the user's `limit` where that says more."""
+    implied = implied_trace(flat)
+    if limit is not None and (implied is None or limit < implied.reported * (1 - _CONSTANT)):
+        return assumed_trace(flat, limit)
+    return implied
+
+
+def guess_trace(flat: Flat) -> float:
+    """A first assumption: somewhat above the least trace that any one constraint needs."""
+    terms = flat.terms
+    squares = np.bincount(terms.index, terms.values**2, flat.m)
+    squares = squares + np.bincount(
+        terms.vector_index, (terms.weights * (terms.vectors**2).sum(0)) ** 2, flat.m
+    )
+    needed = np.maximum(np.maximum(flat.lower, -flat.upper), 0)[squares > 0] / np.sqrt(squares[squares > 0])
+    return 4 * float(np.linalg.norm(needed)) or float(flat.n)
+
+
+def implied_trace(flat: Flat) -> Trace | None:
+    terms = flat.terms
+    plain = np.ones(flat.m, bool)
+    plain[terms.vector_index] = False
+    diagonal = plain.copy()
+    diagonal[terms.index[terms.rows != terms.cols]] = False
+    equation = (flat.lower == flat.upper) & np.isinf(flat.y_lower) & np.isinf(flat.y_upper)
+    best = _fixed_diagonal(flat, diagonal & equation)
+    attempts = (
+        lambda: _cover(flat, diagonal, disjoint=True),
+        lambda: _cover(flat, diagonal, disjoint=False),
+        lambda: _least_squares(flat, diagonal & equation),
+        lambda: _least_squares(flat, plain & equation),
+    )
+    for attempt in attempts:
+        if best is not None and best.constant:
+            break
+        trace = _from_multipliers(flat, attempt())
+        if trace is not None and (best is None or trace.constant or trace.high < best.high):
+            best = trace
+    return best
+
+
+def _fixed_diagonal(flat: Flat, candidates: np.ndarray) -> Trace | None:
+    terms, n = flat.terms, flat.n
+    single = np.flatnonzero(candidates[terms.index])
+    index = terms.index[single]
+    single = single[(np.bincount(index)[index] == 1) & (terms.values[single] * flat.upper[index] > 0)]
+    source = np.full(n, -1)
+    source[terms.rows[single]] = single
+    if (source < 0).any():
+        return None
+    index = terms.index[source]
+    multipliers = np.zeros(flat.m)
+    multipliers[index] = 1 / flat.upper[index]
+    scale = np.sqrt(flat.upper[index] / terms.values[source])
+    return Trace(n * (1 - 4 * EPSILON), n * (1 + 4 * EPSILON), scale, True, True, multipliers)
+
+
+def _cover(flat: Flat, diagonal: np.ndarray, disjoint: bool) -> np.ndarray:
+    """Add up the constraints that cap a positive combination of diagonal entries.
+
+    Either all of them, or for each entry only the one that caps it lowest.
+    """
+    terms = flat.terms
+    chosen = np.flatnonzero(diagonal[terms.index] & (terms.values != 0))
+    index, rows, values = terms.index[chosen], terms.rows[chosen], terms.values[chosen]
+    positive, negative = (np.bincount(index[side], minlength=flat.m) > 0 for side in (values > 0, values < 0))
+    usable = np.where(positive, flat.y_upper == np.inf, flat.y_lower == -np.inf) & (positive != negative)
+    index, rows, values = (array[usable[index]] for array in (index, rows, values))
+    if disjoint:
+        caps = np.where(values > 0, flat.upper[index], flat.lower[index]) / values
+        order = np.lexsort((caps, rows))
+        first = order[np.unique(rows[order], return_index=True)[1]]
+        index, values = index[first], values[first]
+    y = np.zeros(flat.m)
+    np.maximum.at(y, index, 1 / np.abs(values))
+    return np.where(positive, y, -y)
+
+
+def _least_squares(flat: Flat, usable: np.ndarray) -> np.ndarray:
+    """The y on the usable constraints that brings A^T y closest to the identity."""
+    from scipy.sparse.linalg import lsqr
+
+    terms, y = flat.terms, np.zeros(flat.m)
+    chosen = usable[terms.index]
+    rows, cols = terms.rows[chosen], terms.cols[chosen]
+    if len(np.unique(rows[rows == cols])) < flat.n:
+        return y
+    keys, place = np.unique(rows.astype(np.int64) * flat.n + cols, return_inverse=True)
+    norms = np.sqrt(np.bincount(terms.index[chosen], terms.values[chosen] ** 2, flat.m))
+    norms[norms == 0] = 1
+    index = terms.index[chosen]
+    matrix = scipy.sparse.csr_array(
+        (terms.values[chosen] / norms[index], (place, index)), (len(keys), flat.m)
+    )
+    identity = (keys // flat.n == keys % flat.n).astype(float)
+    return lsqr(matrix, identity, atol=1e-15, btol=1e-15, iter_lim=500)[0] / norms
+
+
+def _from_multipliers(flat: Flat, y: np.ndarray) -> Trace | None:
+    """If least * I <= A^T y <= most * I, then least * tr X <= <y, A(X)> <= most * tr X."""
+    ones = np.ones(flat.n)
+    low, high = assemble(flat, -y, ones, with_cost=False).gershgorin()
+    least, most = low.min(), high.max()
+    if not least > 1e-6 * most:
+        return None
+    above, below = (flat.support_terms(side)[y != 0] for side in (y, -y))
+    top = (math.fsum(above) + 2 * EPSILON * np.abs(above).sum()) / least * (1 + EPSILON)
+    if not 0 < top < math.inf:
+        # With a cap of zero or less any positive one holds too, and the solver needs room.
+        return Trace(0.0, 1.0, ones) if top <= 0 else None
+    trace = Trace(0.0, float(top), ones, multipliers=y / least)
+    if np.where(y > 0, flat.y_lower == -np.inf, flat.y_upper == np.inf)[y != 0].all():
+        bottom = (-math.fsum(below) - 2 * EPSILON * np.abs(below).sum()) / most * (1 - EPSILON)
+        trace = replace(trace, low=float(min(max(bottom, 0.0), top)))
+    return trace
