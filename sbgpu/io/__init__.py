@@ -1,7 +1,19 @@
-"""Files of graphs and of SDPs. docs/formats.md describes each format."""
+"""Files of graphs, SDPs, results and solutions. docs/formats.md describes each format."""
 
 from sbgpu.io.reading import GRAPH_FORMATS, PROBLEM_FORMATS, read_graph, read_problem
+from sbgpu.io.results import load_result, save_result
 from sbgpu.io.rudy import write_graph
 from sbgpu.io.sdpa_writer import write_sdpa
+from sbgpu.io.solutions import write_solution
 
-__all__ = ["GRAPH_FORMATS", "PROBLEM_FORMATS", "read_graph", "read_problem", "write_graph", "write_sdpa"]
+__all__ = [
+    "GRAPH_FORMATS",
+    "PROBLEM_FORMATS",
+    "load_result",
+    "read_graph",
+    "read_problem",
+    "save_result",
+    "write_graph",
+    "write_sdpa",
+    "write_solution",
+]

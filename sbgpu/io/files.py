@@ -1,4 +1,4 @@
-"""Bytes in and text out, with compression."""
+"""Reading and atomic writing, with compression."""
 
 import bz2
 import gzip
@@ -7,11 +7,12 @@ import lzma
 import os
 import re
 import secrets
+import shutil
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
-from typing import Any, TextIO
+from typing import Any, BinaryIO, TextIO
 
 import numpy as np
 
@@ -92,20 +93,75 @@ def writing(target: FileName | TextIO) -> Iterator[TextIO]:
         yield target
         return
     name = name_of(target)
-    opener = _SUFFIXES[suffix].open if (suffix := Path(name).suffix.lower()) in _SUFFIXES else open
-    try:
-        if os.path.exists(name) and not os.path.isfile(name):
-            with opener(name, "wt", encoding="utf-8", newline="\n") as stream:
+    module = _SUFFIXES.get(Path(name).suffix.lower())
+    with replacing(name) as file, module.open(file, "wb") if module else nullcontext(file) as packed:
+        stream = io.TextIOWrapper(packed, encoding="utf-8", newline="\n")
+        try:
+            yield stream
+        finally:
+            stream.detach()
+
+
+@contextmanager
+def replacing(path: FileName) -> Iterator[BinaryIO]:
+    """A draft that takes the file's place once it is whole and on the disk. A pipe is written directly."""
+    name = name_of(path)
+    with _explained(name):
+        if _is_special(name):
+            with open(name, "wb") as stream:
                 yield stream
             return
         final = Path(os.path.realpath(name))
-        draft = final.parent / f".sbgpu-{secrets.token_hex(8)}"
-        try:
-            with opener(draft, "xt", encoding="utf-8", newline="\n") as stream:
+        with _draft(final) as draft:
+            with open(draft, "xb") as stream:
+                with suppress(OSError):
+                    shutil.copymode(final, draft)
                 yield stream
+                stream.flush()
+                os.fsync(stream.fileno())
             draft.replace(final)
+    # This makes the new name survive a power cut. Windows and some file systems cannot do it.
+    with suppress(OSError):
+        folder = os.open(final.parent, os.O_RDONLY)
+        try:
+            os.fsync(folder)
         finally:
-            draft.unlink(missing_ok=True)
+            os.close(folder)
+
+
+def check_writable(path: FileName) -> None:
+    """Raise the error that writing would, and leave nothing changed."""
+    name = name_of(path)
+    with _explained(name):
+        if os.path.isdir(name) or not os.path.basename(name):
+            raise IsADirectoryError("it is a folder" if name else "the name is empty")
+        with suppress(FileNotFoundError):
+            os.stat(name)
+            if not os.access(name, os.W_OK):
+                raise PermissionError("it is read-only")
+        if not _is_special(name):
+            with _draft(Path(os.path.realpath(name))) as draft:
+                draft.write_bytes(b"\0")
+
+
+def _is_special(name: str) -> bool:
+    return os.path.exists(name) and not os.path.isfile(name)
+
+
+@contextmanager
+def _draft(final: Path) -> Iterator[Path]:
+    draft = final.parent / f".sbgpu-{secrets.token_hex(8)}"
+    try:
+        yield draft
+    finally:
+        with suppress(OSError):
+            draft.unlink()
+
+
+@contextmanager
+def _explained(name: str) -> Iterator[None]:
+    try:
+        yield
     except BrokenPipeError:
         raise
     except OSError as error:

@@ -1,0 +1,6 @@
+"""`python -m sbgpu`."""
+
+from sbgpu.cli.main import main
+
+if __name__ == "__main__":
+    raise SystemExit(main())

@@ -1,0 +1,237 @@
+"""Every command and option. Nothing here may import NumPy: help is instant, and `--threads` comes first."""
+
+import argparse
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+from sbgpu import __version__
+from sbgpu.bundle.settings import CERTIFY, DEVICES, METRICS, Settings
+from sbgpu.errors import InputError
+
+_EXAMPLES = """\
+sbgpu generate cellular 300 | sbgpu fap -
+sbgpu fap network.dat --time-limit 600 --output result.npz --solution plan.csv
+sbgpu verify network.dat result.npz
+sbgpu COMMAND --help"""
+
+# Per command: what it computes, its own options, and examples.
+_SOLVING = {
+    "fap": (
+        "a lower bound on co-channel interference in frequency assignment",
+        "-k --pairs --round --solution",
+        "sbgpu fap network.dat --time-limit 600 --checkpoint run.npz\n"
+        "sbgpu fap cells.csv -k 40 --duplicates sum --solution plan.csv",
+    ),
+    "maxcut": (
+        "an upper bound on the weight of a cut",
+        "--cuts --exact --round --solution",
+        "sbgpu maxcut graph.txt --tol 1e-6\nsbgpu maxcut graph.txt --cuts --round --time-limit 60",
+    ),
+    "kcut": (
+        "an upper bound on the weight between k parts",
+        "-k --pairs --round --solution",
+        "sbgpu kcut graph.txt -k 3 --round",
+    ),
+    "bisect": (
+        "a lower bound on the cut between two halves",
+        "--cuts --round --solution",
+        "sbgpu bisect mesh.graph --solution halves.csv",
+    ),
+    "theta": (
+        "the Lovasz theta number: an upper bound on a stable set",
+        "--complement --weighted --schrijver",
+        "sbgpu theta graph.col\nsbgpu theta graph.clq --complement",
+    ),
+    "qubo": (
+        "a lower bound on x^T Q x over 0/1 vectors",
+        "--cuts --exact --round --solution",
+        "sbgpu qubo matrix.txt --exact --solution x.csv",
+    ),
+    "solve": (
+        "a bound on an SDP in an SDPA sparse file (max) or a SeDuMi file (min)",
+        "",
+        "sbgpu solve problem.dat-s\nsbgpu solve problem.mat --trace-bound 1000 --json",
+    ),
+}
+_MODEL_OPTIONS: dict[str, dict[str, Any]] = {
+    "-k": {"type": int, "help": "the number of channels or parts (fap: by default the file's)"},
+    "--pairs": {
+        "choices": ("edges", "all", "lazy"),
+        "default": "edges",
+        "help": "where X_ij >= -1/(k-1) holds: on the edges (default), or on all pairs, listed or separated",
+    },
+    "--cuts": {"action": "store_true", "help": "tighten the bound with triangle and odd-cycle inequalities"},
+    "--exact": {"action": "store_true", "help": "find and prove the discrete optimum by branch and cut"},
+    "--round": {
+        "action": "store_true",
+        "help": "also search for a discrete solution, in the same time limit",
+    },
+    "--solution": {"metavar": "PATH", "help": "write that solution as CSV (implies --round)"},
+    "--complement": {"action": "store_true", "help": "use the complement, which bounds a clique"},
+    "--weighted": {"action": "store_true", "help": "use the file's node weights"},
+    "--schrijver": {"action": "store_true", "help": "add X >= 0, which is Schrijver's tighter bound"},
+}
+# Per field of Settings: its type or choices, the name of its value, and its help.
+SETTINGS: dict[str, tuple[Any, str | None, str]] = {
+    "tol": (float, "TOL", f"the relative accuracy that `optimal` means (default {Settings.tol:g})"),
+    "time_limit": (float, "SECONDS", "for everything after the file is read"),
+    "max_iter": (int, "N", "the most iterations, null steps included"),
+    "device": (DEVICES, None, "auto takes a GPU if one works; cpu uses Numba if it is installed"),
+    "threads": (int, "N", "CPU threads (default: all)"),
+    "seed": (
+        int,
+        "N",
+        f"the same seed and threads give the same answer on the CPU (default {Settings.seed})",
+    ),
+    "certify": (CERTIFY, None, "how the bound is proved; auto verifies wherever that is affordable"),
+    "trace_bound": (float, "A", "assume trace X <= A, if the constraints imply no bound as low"),
+    "refine_steps": (int, "N", "per iteration (default: adaptive); 0 is the classic spectral bundle method"),
+    "metric": (METRICS, "NAME", f"the scaling of the proximal term: {', '.join(METRICS)}"),
+    "bundle_size": (int, "R", "the largest order of the quadratic subproblem"),
+    "max_width": (int, "P", "the most columns of the factor (default: what memory allows)"),
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        # An abbreviation that works today would break when an option is added.
+        super().__init__(allow_abbrev=False, formatter_class=argparse.RawDescriptionHelpFormatter, **options)
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"sbgpu: error: {message} (see {self.prog} --help)\n")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="sbgpu",
+        description="Bounds for very large sparse semidefinite programs, valid whenever the run stops.",
+        epilog=_epilog(_EXAMPLES),
+    )
+    parser.add_argument("--version", action="version", version=f"sbgpu {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND", title="commands")
+    for name, (summary, own, examples) in _SOLVING.items():
+        _add_solving(_command(commands, name, summary, examples, "FILE [options]"), name, own.split())
+
+    summary = "prove a saved result's bound again, without the solver"
+    verify = _command(commands, "verify", summary, "sbgpu verify network.dat result.npz")
+    verify.add_argument("file", metavar="FILE", help="the instance")
+    verify.add_argument("result", metavar="RESULT", help="a file from --output or --checkpoint")
+    _add_setting(verify, "threads")
+    _add_json(verify)
+
+    examples = (
+        "sbgpu generate cellular 2000 -k 40 -o network.dat\nsbgpu generate torus 50 50 | sbgpu maxcut -"
+    )
+    _add_kinds(_command(commands, "generate", "write a seeded instance", examples))
+    _add_json(_command(commands, "doctor", "report which back ends work here, and why not", "sbgpu doctor"))
+    return parser
+
+
+def _epilog(examples: str) -> str:
+    return "examples:\n  " + examples.replace("\n", "\n  ")
+
+
+def _command(commands: Any, name: str, summary: str, examples: str, usage: str | None = None) -> Any:
+    description = f"{summary[0].upper()}{summary[1:]}."
+    usage = usage and f"%(prog)s {usage}"
+    return commands.add_parser(
+        name, help=summary, description=description, epilog=_epilog(examples), usage=usage
+    )
+
+
+def _add_solving(parser: argparse.ArgumentParser, command: str, own: list[str]) -> None:
+    parser.add_argument("file", metavar="FILE", help="the instance, perhaps compressed; - is standard input")
+    parser.set_defaults(cuts=False, exact=False, round=False, solution=None)
+    model = parser.add_argument_group("problem")
+    for flag in own:
+        model.add_argument(flag, required=(command, flag) == ("kcut", "-k"), **_MODEL_OPTIONS[flag])
+
+    solver = parser.add_argument_group("solver")
+    for name in SETTINGS:
+        _add_setting(solver, name)
+    start = solver.add_mutually_exclusive_group()
+    start.add_argument(
+        "--resume", metavar="PATH", help="carry on from a checkpoint or result of this problem"
+    )
+    start.add_argument("--warm-start", metavar="RESULT", help="start from the result of a similar problem")
+
+    output = parser.add_argument_group("output")
+    _add_json(output)
+    output.add_argument("-q", "--quiet", action="store_true", help="show no progress")
+    output.add_argument("-o", "--output", metavar="RESULT.npz", help="save the result, for sbgpu verify")
+    output.add_argument("--checkpoint", metavar="PATH", help="keep a result file up to date during the run")
+    output.add_argument("--plot", metavar="PICTURE", help="draw the convergence, as .png, .svg or .pdf")
+    _add_reading(parser.add_argument_group("reading"), command)
+
+
+def _add_reading(group: Any, command: str) -> None:
+    formats = "sdpa, sedumi" if command == "solve" else "rudy, fap, dimacs, metis, mtx, edgelist, cost259"
+    group.add_argument("--format", metavar="NAME", help=f"{formats} (default: found from the content)")
+    group.add_argument("--encoding", metavar="NAME", help="of a file that is not Unicode, such as cp1250")
+    group.add_argument("--decimal", choices=("point", "comma"), help="where 1,234 could be read either way")
+    if command == "solve":
+        return
+    group.add_argument("--duplicates", choices=("sum", "max"), help="the weight of a pair listed twice")
+    group.add_argument("--header", choices=("yes", "no"), help="whether an edge list names its columns")
+    group.add_argument("--columns", metavar="FROM,TO[,WEIGHT]", help="of an edge list, by name or from 1")
+    if command == "fap":
+        group.add_argument("--hard-above", type=float, metavar="W", help="larger weights mark hard edges")
+
+
+def _add_json(group: Any) -> None:
+    group.add_argument("--json", action="store_true", help="print one JSON object")
+
+
+def _add_setting(group: Any, name: str) -> None:
+    kind, value, text = SETTINGS[name]
+    checks = {"choices": kind} if isinstance(kind, tuple) else {"type": _checked(name, kind)}
+    group.add_argument("--" + name.replace("_", "-"), metavar=value, help=text, **checks)
+
+
+def _checked(name: str, kind: type) -> Callable[[str], Any]:
+    """A bad setting is refused before a large file is read."""
+
+    def convert(text: str) -> Any:
+        try:
+            value = kind(text)
+        except ValueError:
+            value = text
+        try:
+            Settings(**{name: value})
+        except InputError as error:
+            raise argparse.ArgumentTypeError(str(error).removeprefix(f"{name} ")) from None
+        return value
+
+    return convert
+
+
+def _add_kinds(parser: argparse.ArgumentParser) -> None:
+    kinds = parser.add_subparsers(dest="kind", required=True, metavar="KIND", title="kinds")
+
+    def kind(name: str, summary: str, example: str) -> Any:
+        added = _command(kinds, name, summary, f"sbgpu generate {name} {example}")
+        added.add_argument("--seed", type=int, metavar="N", help="the same seed gives the same instance")
+        added.add_argument(
+            "-o", "--output", metavar="FILE", help="instead of standard output; may end in .gz"
+        )
+        return added
+
+    cellular = kind("cellular", "a GSM-like radio network, for fap", "2000 -k 40 -o network.dat")
+    cellular.add_argument("nodes", type=int, metavar="NODES", help="the number of transceivers")
+    cellular.add_argument("-k", type=int, help="the number of channels (default 24)")
+    cellular.add_argument("--neighbours", type=int, metavar="N", help="that a cell hears (default 6 k)")
+
+    random = kind("random", "a uniform random graph", "800 --density 0.06")
+    random.add_argument("nodes", type=int, metavar="NODES", help="the number of nodes")
+    random.add_argument("--edges", type=int, metavar="M", help="the number of edges (default 5 NODES)")
+    random.add_argument("--density", type=float, metavar="D", help="or their share of all pairs")
+
+    torus = kind("torus", "a grid that is closed in every direction", "8 8 8 --weights signed")
+    torus.add_argument("shape", type=int, nargs="+", metavar="SIDE", help="the nodes along each direction")
+    for graph in (random, torus):
+        graph.add_argument("--weights", choices=("unit", "signed"), help="1 (default), or +1 and -1")
+
+    sdp = kind("sdp", "a random sparse SDP in the SDPA format", "100 500 3 -o problem.dat-s")
+    sdp.add_argument("n", type=int, metavar="N", help="the order of X")
+    sdp.add_argument("m", type=int, metavar="M", help="the number of equations, besides one for the trace")
+    sdp.add_argument("p", type=int, metavar="P", help="the order of each equation's submatrix")

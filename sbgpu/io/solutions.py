@@ -1,0 +1,25 @@
+"""A discrete solution as CSV."""
+
+import csv
+import re
+from typing import TYPE_CHECKING, TextIO
+
+from sbgpu.io.files import FileName, writing
+
+if TYPE_CHECKING:
+    from sbgpu.discrete.solution import Solution
+
+_FORMULA = re.compile(r"(?!-[0-9]+\Z)['\s]*[-=+@\t\r]")
+
+
+def write_solution(solution: "Solution", target: FileName | TextIO) -> None:
+    """Write `node,part` and a row for each node. A name that a spreadsheet would run gets a `'` in front."""
+    names = [f"'{label}" if _FORMULA.match(label) else label for label in solution.labels]
+    with writing(target) as stream:
+        if stream is not target and not all(map(str.isascii, names)):
+            # Without the mark, Excel reads the file in a legacy code page.
+            stream.write("\ufeff")
+        quoting = csv.QUOTE_NONNUMERIC if any(re.search("[;\t\r]", name) for name in names) else None
+        stream.write("node,part\n")
+        writer = csv.writer(stream, lineterminator="\n", quoting=quoting or csv.QUOTE_MINIMAL)
+        writer.writerows(zip(names, solution.parts.tolist(), strict=True))
