@@ -1,0 +1,55 @@
+// What all kernels share. NVRTC has no standard headers, so none is included.
+// Scalar parameters are Index or double, because CuPy passes a Python int and float as those.
+#ifndef SBGPU_COMMON
+#define SBGPU_COMMON
+
+typedef long long Index;
+
+// Every launch has blocks of this many threads, in one dimension.
+#define THREADS 256
+
+// NVRTC is told which instances to make. Other compilers need a use of each.
+#ifdef __CUDACC_RTC__
+#define BOTH_PRECISIONS(kernel)
+#else
+#define BOTH_PRECISIONS(kernel) void* kernel##_instances[] = {(void*)kernel<float>, (void*)kernel<double>};
+#endif
+
+__device__ inline Index thread_number() { return (Index)blockIdx.x * THREADS + threadIdx.x; }
+__device__ inline Index thread_count() { return (Index)gridDim.x * THREADS; }
+
+// A team is 2^shift neighbouring threads of a warp, which share one row or one entry.
+struct Team {
+    int size, lane;
+    Index number;
+    __device__ explicit Team(Index shift)
+        : size(1 << shift), lane(threadIdx.x & (size - 1)), number(thread_number() >> shift) {}
+};
+
+// Every member gets its team's sum. The whole warp must call this.
+template <typename T>
+__device__ inline T team_sum(T value, int size) {
+    for (int distance = size >> 1; distance > 0; distance >>= 1)
+        value += __shfl_xor_sync(0xffffffffu, value, distance);
+    return value;
+}
+
+// Every thread gets its block's sum, added in a fixed order. The whole block must call this.
+__device__ inline double block_sum(double value) {
+    __shared__ double warps[THREADS / 32];
+    value = team_sum(value, 32);
+    if (threadIdx.x % 32 == 0) warps[threadIdx.x / 32] = value;
+    __syncthreads();
+    double sum = 0;
+    for (int warp = 0; warp < THREADS / 32; ++warp) sum += warps[warp];
+    __syncthreads();  // The next call overwrites `warps`.
+    return sum;
+}
+
+// Write the block's sum to its column of `partials`, which has one row for each quantity.
+__device__ inline void store_partial(double value, double* partials, Index row) {
+    value = block_sum(value);
+    if (threadIdx.x == 0) partials[row * gridDim.x + blockIdx.x] = value;
+}
+
+#endif

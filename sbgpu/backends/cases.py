@@ -1,0 +1,202 @@
+"""Every operation of the protocol on seeded data, beside its value from dense NumPy in float64."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from sbgpu.backends.protocol import Array, Backend, Prox, Rows
+from sbgpu.problem.layout import Box, Places
+
+_SLOTS = 13
+
+
+@dataclass(frozen=True)
+class Case:
+    n: int
+    density: float
+    width: int
+    dtype: type
+    hub: bool = False
+    """Whether row 0 is nearly full. The last row never has more than its diagonal."""
+    direct: str = "all"
+    """Which places are constraints: `all`, `some` off the diagonal, or `none`."""
+    seed: int = 0
+
+
+class Operation(NamedTuple):
+    name: str
+    run: Callable[[], tuple[Array, ...]]
+    """May be repeated."""
+    truth: tuple[np.ndarray, ...]
+    dtype: type
+    """The precision that it works in."""
+    flops: float
+    """Without those on zeros."""
+
+    @property
+    def tolerance(self) -> float:
+        return 2e-5 if self.dtype == np.float32 else 1e-12
+
+    def error(self, backend: Backend) -> float:
+        """The largest error beside the largest true value. A wrong shape or type, or NaN, gives infinity."""
+        worst = 0.0
+        for array, truth in zip(self.run(), self.truth, strict=True):
+            result = backend.download(array)
+            if (result.shape, result.dtype) != (truth.shape, truth.dtype) or not np.isfinite(result).all():
+                return np.inf
+            worst = max(worst, float(np.abs(result - truth).max(initial=0) / np.abs(truth).max(initial=1)))
+        return worst
+
+
+def operations(backend: Backend, case: Case) -> Iterator[Operation]:
+    generator = np.random.default_rng(case.seed)
+    places = _places(case, generator)
+    yield from _products(backend, case, places, generator)
+    yield from _samples(backend, case, places, generator)
+    yield from _moves(backend, case, generator)
+    yield from _history(backend, case, generator)
+    yield _lanczos(backend, case, generator)
+    yield from _constraints(backend, case, generator)
+
+
+def _places(case: Case, generator: np.random.Generator) -> Places:
+    n = case.n
+    chosen = generator.random((n, n), np.float32) < case.density
+    chosen[0] |= case.hub
+    chosen[:, -1] = False
+    rows, cols = (np.append(np.arange(n), side).astype(np.int32) for side in np.triu(chosen, 1).nonzero())
+    if case.direct == "all":
+        return Places(n, rows, cols, len(rows), 0, len(rows))
+    off = len(rows) - n
+    return Places(n, rows, cols, n + 3 * off // 4, n, off // 2 if case.direct == "some" else 0)
+
+
+def _block(case: Case, generator: np.random.Generator) -> np.ndarray:
+    return (generator.standard_normal((case.n, case.width)) / np.sqrt(case.width)).astype(case.dtype)
+
+
+def _products(backend: Backend, case: Case, places: Places, generator: Any) -> Iterator[Operation]:
+    coefficients, block = generator.standard_normal(len(places.rows)), _block(case, generator)
+    dense = np.zeros((case.n, case.n))
+    dense[places.rows, places.cols] = coefficients / 2
+    dense = dense + dense.T
+    pattern, dtype, flops = backend.pattern(places), case.dtype, 2 * np.count_nonzero(dense)
+    values, wide, vector = map(backend.upload, (coefficients, block, block[:, 0]))
+    truth, matrix = (dense @ block).astype(dtype), pattern.matrix(values, dtype)
+    yield Operation(
+        "matrix @ block", lambda: (pattern.matrix(values, dtype) @ wide,), (truth,), dtype, flops * case.width
+    )
+    yield Operation("matrix @ vector", lambda: (matrix @ vector,), (truth[:, 0],), dtype, flops)
+
+
+def _samples(backend: Backend, case: Case, places: Places, generator: Any) -> Iterator[Operation]:
+    block, count = _block(case, generator), places.direct
+    entries = (block.astype(float) @ block.T)[places.rows, places.cols][: places.sampled]
+    image = entries[places.first : places.first + count]
+    lower, centre = generator.standard_normal((2, count))
+    upper, steps = lower + generator.choice([0, 1.0], count), generator.uniform(0.5, 2, count)
+    box = Box(lower, upper, *(generator.choice([0, 0.5, np.inf], (2, count)) * [[-1], [1]]))
+    # The term is strictly convex, and quadratic on each side of zero: take the better side's minimum.
+    sides = [np.clip(centre + steps * (image - lower), box.y_lower, 0)]
+    sides.append(np.clip(centre + steps * (image - upper), 0, box.y_upper))
+    terms = np.array(
+        [[np.maximum(lower * y, upper * y), image * y, (y - centre) ** 2 / steps / 2] for y in sides]
+    )
+    negative = np.less(*(terms[:, 0] - terms[:, 1] + terms[:, 2]))
+    answer = np.where(negative, *sides), np.where(negative, *terms).sum(axis=1)
+
+    pattern, flops = backend.pattern(places), 2 * places.sampled * case.width
+    factor, given, centre, steps = map(backend.upload, (block, image, centre, steps))
+    prox = Prox(Box(*map(backend.upload, box)), centre, steps)
+    yield Operation("sample", lambda: (pattern.sample(factor),), (entries,), case.dtype, flops)
+    yield Operation(
+        "sample_and_step",
+        lambda: pattern.sample_and_step(factor, prox),
+        (entries, *answer),
+        case.dtype,
+        flops,
+    )
+    yield Operation("step", lambda: backend.step(given, prox), answer, np.float64, 16 * count)
+
+
+def _moves(backend: Backend, case: Case, generator: Any) -> Iterator[Operation]:
+    factor, other, dtype = _block(case, generator), _block(case, generator), case.dtype
+    factor[-1] = other[-1] = 0
+    rows, columns = (generator.uniform(0.5, 2, size).astype(dtype) for size in factor.shape)
+    weights = np.outer(rows.astype(float), columns)
+    moved = factor + 0.3 * weights * other
+    moved[:-1] /= np.linalg.norm(moved[:-1], axis=1, keepdims=True)
+    along = (factor.astype(float) * other).sum(axis=1)
+    rest = (weights * (other - along[:, None] * factor)).astype(dtype)
+    a, b, out = map(backend.upload, (factor, other, np.zeros_like(factor)))
+    scale = backend.upload(rows), backend.upload(columns)
+    yield Operation(
+        "retract", lambda: (backend.retract(a, b, 0.3, scale),), (moved.astype(dtype),), dtype, 6 * a.size
+    )
+    yield Operation(
+        "tangent", lambda: (backend.tangent(a, b, scale, out), out), (along, rest), dtype, 6 * a.size
+    )
+
+
+def _history(backend: Backend, case: Case, generator: Any) -> Iterator[Operation]:
+    host = generator.standard_normal((_SLOTS, case.n * case.width), case.dtype)
+    coefficients, slot = generator.standard_normal(_SLOTS), 4
+    coefficients[[1, slot]] = 0
+    history, flops = backend.upload(host.copy()), 2 * host.size
+    products = np.array([row @ host[2].astype(float) for row in host])
+    yield Operation("dots", lambda: (backend.dots(history, 2),), (products,), case.dtype, flops)
+
+    target = backend.upload(host.copy())
+    host[slot] = coefficients @ host
+
+    def combine() -> tuple[Array]:
+        backend.combine(target, coefficients, slot)
+        return (target,)
+
+    yield Operation("combine", combine, (host,), case.dtype, flops)
+
+
+def _lanczos(backend: Backend, case: Case, generator: Any) -> Operation:
+    """Two steps on a diagonal matrix, against a QR factorisation of the Krylov vectors."""
+    n, dtype = max(case.n, 8), case.dtype
+    diagonal, start = np.linspace(-1, 2, n), generator.uniform(1, 2, n)
+    q, r = np.linalg.qr(start[:, None] * np.vander(diagonal, 3, increasing=True))
+    q *= np.sign(r.diagonal())
+    small = q.T @ (diagonal[:, None] * q)
+    truth = q.T.astype(dtype), np.column_stack([small.diagonal()[:2], small.diagonal(1)])
+    matrix, basis = backend.upload(diagonal.astype(dtype)), backend.upload(truth[0][[0, 0, 0]])
+    tridiagonal = backend.xp.zeros((2, 2))
+
+    def run() -> tuple[Array, Array]:
+        for step in range(2):
+            backend.lanczos_step(matrix * basis[step], basis, tridiagonal, step)
+        return basis, tridiagonal
+
+    return Operation("lanczos_step", run, truth, dtype, 18 * n)
+
+
+def _constraints(backend: Backend, case: Case, generator: Any) -> Iterator[Operation]:
+    n, count = case.n, case.n + 2
+    lengths = generator.integers(0, 4, count)
+    lengths[1] = 40 * count if case.hub else 5
+    starts = np.append(0, lengths.cumsum()).astype(np.int64)
+    (rows, cols), values = (
+        generator.integers(0, n, (2, starts[-1]), np.int32),
+        generator.normal(size=starts[-1]),
+    )
+    owner = np.repeat(np.arange(count), lengths)
+    basis, (left, right) = generator.standard_normal((n, 3)), np.array(np.triu_indices(3), np.int32)
+    halves = np.zeros((count, 3, 3))
+    np.add.at(halves, owner, values[:, None, None] / 2 * basis[rows, :, None] * basis[cols, None, :])
+    truth = (halves[:, left, right] + halves[:, right, left])[1:-1]
+    matrices = Rows(*map(backend.upload, (starts, rows, cols, values)))
+    arguments = matrices, slice(1, count - 1), *map(backend.upload, (basis, left, right))
+    yield Operation("bilinear", lambda: (backend.bilinear(*arguments),), (truth,), np.float64, 30 * len(rows))
+
+    # These rows are unsorted, and some repeat a column.
+    matrix = backend.csr(scipy.sparse.csr_array((values, cols, starts), (count, n), copy=True))
+    vector, image = backend.upload(basis[:, 0]), np.bincount(owner, values * basis[cols, 0], count)
+    yield Operation("csr @ vector", lambda: (matrix @ vector,), (image,), np.float64, 2 * len(rows))

@@ -1,0 +1,116 @@
+"""The operations of the protocol on a CUDA device. Only `download` and the set-up wait for it."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from sbgpu.backends.cuda.launch import Launcher, covering, striding, team_shift
+from sbgpu.backends.cuda.pattern import CudaPattern
+from sbgpu.backends.protocol import Array, Pattern, Prox, Rows
+from sbgpu.errors import DeviceError
+from sbgpu.problem.layout import Places
+
+_ONE_BLOCK = 8192
+"""Up to this order, one launch of one block makes a Lanczos step sooner than three launches of many."""
+
+
+class CudaBackend:
+    name = "gpu"
+    speed = 50.0
+    errors: tuple[type[BaseException], ...] = (MemoryError,)
+
+    def __init__(self, cupy: Any, sparse: Any) -> None:
+        self.xp, self._sparse, self.launch = cupy, sparse, Launcher(cupy)
+        runtime = cupy.cuda.runtime
+        properties = runtime.getDeviceProperties(runtime.getDevice())
+        self.model = properties["name"].decode(errors="replace")
+        self.capability = properties["major"], properties["minor"]
+        self.fast_double = self.capability in ((6, 0), (7, 0), (8, 0), (9, 0), (10, 0))
+        """Whether float64 runs at half the rate of float32, and not at a 32nd or less."""
+
+    def free_memory(self) -> int:
+        return int(self.xp.cuda.runtime.memGetInfo()[0] + self.xp.get_default_memory_pool().free_bytes())
+
+    def upload(self, array: np.ndarray) -> Array:
+        return self.xp.asarray(np.ascontiguousarray(array))
+
+    def download(self, array: Array) -> np.ndarray:
+        return array.get()
+
+    def random(self, shape: tuple[int, ...], dtype: type, seed: int) -> Array:
+        out = self.xp.empty(shape, dtype)
+        self.launch("normal", dtype, striding(out.size), out.size, seed, out)
+        return out
+
+    def csr(self, matrix: scipy.sparse.csr_array) -> Any:
+        if max(matrix.nnz, *matrix.shape) >= 2**31:
+            raise DeviceError(f"a sparse matrix with {matrix.nnz:,} nonzeros is too large for the GPU")
+        if not matrix.has_canonical_format:
+            matrix = matrix.copy()
+            matrix.sum_duplicates()
+        parts = matrix.data, matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
+        result = self._sparse.csr_matrix(tuple(map(self.upload, parts)), shape=matrix.shape)
+        # Otherwise the first product would wait for the device to find this out.
+        result.has_canonical_format = True
+        return result
+
+    def pattern(self, places: Places) -> Pattern:
+        return CudaPattern(self, places)
+
+    def step(self, image: Array, prox: Prox) -> tuple[Array, Array]:
+        blocks = striding(len(image))
+        *inputs, y, partials = self.prox_arguments(prox, blocks)
+        self.launch("step", None, blocks, len(image), *self.packed(np.float64, image), *inputs, y, partials)
+        return y, partials.sum(axis=1)
+
+    def lanczos_step(self, product: Array, basis: Array, tridiagonal: Array, step: int) -> None:
+        n = len(product)
+        blocks = 1 if n <= _ONE_BLOCK else striding(n)
+        arrays = *self.packed(basis.dtype, product), basis, tridiagonal, self.xp.empty((2, blocks))
+        for phases in [(0, 2)] if blocks == 1 else [(0, 0), (1, 1), (2, 2)]:
+            self.launch("lanczos_step", basis.dtype, blocks, n, step, *phases, *arrays)
+
+    def retract(self, factor: Array, direction: Array, length: float, scale: tuple[Array, Array]) -> Array:
+        (n, width), dtype = factor.shape, factor.dtype
+        shift, out = team_shift(width), self.xp.empty((n, width), dtype)
+        inputs = self.packed(dtype, factor, direction, *scale)
+        self.launch("retract", dtype, covering(n << shift), n, width, shift, float(length), *inputs, out)
+        return out
+
+    def tangent(self, factor: Array, product: Array, scale: tuple[Array, Array], out: Array) -> Array:
+        (n, width), dtype = factor.shape, factor.dtype
+        shift, along = team_shift(width), self.xp.empty(n)
+        inputs = self.packed(dtype, factor, product, *scale)
+        self.launch("tangent", dtype, covering(n << shift), n, width, shift, *inputs, out, along)
+        return along
+
+    def dots(self, history: Array, slot: int) -> Array:
+        rows, length = history.shape
+        blocks = striding(length // 8)
+        partials = self.xp.empty((rows, blocks))
+        self.launch("dots", history.dtype, blocks, rows, length, slot, history, partials)
+        return partials.sum(axis=1)
+
+    def combine(self, history: Array, coefficients: np.ndarray, slot: int) -> None:
+        rows, length = history.shape
+        weights = self.upload(coefficients.astype(history.dtype))
+        self.launch("combine", history.dtype, covering(length), rows, length, slot, weights, history)
+
+    def bilinear(self, matrices: Rows, chosen: slice, basis: Array, left: Array, right: Array) -> Array:
+        starts = matrices.starts[chosen.start : chosen.stop + 1]
+        out = self.xp.empty((len(starts) - 1, len(left)))
+        shift = 5 if len(matrices.values) >= 32 * (len(matrices.starts) - 1) else 0
+        sizes = *out.shape, basis.shape[1], shift
+        inputs = starts, *matrices[1:], *self.packed(np.float64, basis), left, right
+        self.launch("bilinear", None, covering(out.size << shift), *sizes, *inputs, out)
+        return out
+
+    def packed(self, dtype: Any, *arrays: Array) -> list[Array]:
+        """As a kernel must have them. An array that is so already is not copied."""
+        return [self.xp.ascontiguousarray(array, dtype) for array in arrays]
+
+    def prox_arguments(self, prox: Prox, blocks: int) -> list[Array]:
+        """PROX_PARAMETERS of prox.cuh. The last two are new arrays, for y and for each block's sums."""
+        inputs = self.packed(np.float64, *prox.box, prox.centre, prox.steps)
+        return [*inputs, self.xp.empty(len(prox.centre)), self.xp.empty((3, blocks))]
