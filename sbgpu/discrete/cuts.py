@@ -19,7 +19,7 @@ from sbgpu.models.pairs import PairSeparator
 from sbgpu.problem.constraints import Constraints, SparseConstraints
 from sbgpu.problem.sdp import Problem, Separator
 
-_SPARSE_DEGREE = 24
+_SPARSE_DEGREE = 12
 _CHUNK = 2**14
 
 

@@ -5,7 +5,7 @@ from scipy.sparse.csgraph import dijkstra
 
 from sbgpu.models.base import symmetric
 
-_EDGE_VISITS = 2**24
+_EDGE_VISITS = 2**23
 _BLOCK_ENTRIES = 2**20
 _LEAST_SOURCES = 64
 # A toll on each edge, so that of two equally violated cycles the shorter one is found.

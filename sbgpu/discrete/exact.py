@@ -31,8 +31,8 @@ _LARGEST_FIXED = 500
 _MIN_VIOLATION = 0.01
 _ROOT_EFFORT = 0.3
 _NODE_EFFORT = 0.01
-_TAIL_ROUNDS = 3
-_TAIL_REACH = 3.0
+_TAIL_ROUNDS = 4
+_TAIL_REACH = 5.0
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -225,25 +225,25 @@ class _Tree:
 
 
 class _Rounds:
-    """Ends a node's relaxation when it closes the node, or when at its present pace it never will."""
+    """Ends a node's relaxation when it closes the node, or when at their present pace the cuts never will."""
 
     def __init__(self, separator: CycleSeparator, sign: float, cutoff: float) -> None:
         self.separator, self.sign, self.cutoff = separator, sign, cutoff
-        self.estimate = math.inf
-        self.estimates: list[float] = []
+        self.objective = math.inf
+        self.objectives: list[float] = []
+        self.tailed_off = False
 
     def separate(self, factor: np.ndarray) -> Constraints | None:
-        self.estimates.append(self.estimate)
-        return self.separator(factor)
+        self.objectives.append(self.objective)
+        if len(self.objectives) > _TAIL_ROUNDS:
+            gain = self.objectives[-1 - _TAIL_ROUNDS] - self.objective
+            self.tailed_off = _TAIL_REACH * max(gain, 0) < self.objective - self.cutoff
+        return None if self.tailed_off else self.separator(factor)
 
     def enough(self, progress: Progress) -> bool:
-        self.estimate = min(self.estimate, self.sign * progress.estimate)
-        if self.estimate < self.cutoff:
-            return True
-        if len(self.estimates) <= _TAIL_ROUNDS + 1:
-            return False
-        gain = self.estimates[-1 - _TAIL_ROUNDS] - self.estimates[-1]
-        return _TAIL_REACH * gain < self.estimate - self.cutoff
+        self.objective, estimate = self.sign * progress.objective, self.sign * progress.estimate
+        settled = estimate - self.objective < (self.objective - self.cutoff) / 2
+        return estimate < self.cutoff or (self.tailed_off and settled)
 
 
 def _branches(fixed: Ties, couplings: scipy.sparse.csr_array, factor: np.ndarray) -> list[Ties]:
