@@ -1,0 +1,1 @@
+"""Benchmarks of sbgpu and its peers. docs/benchmarks.md describes them."""

@@ -1,0 +1,1 @@
+"""What a worker process measures about sbgpu and the machine."""
