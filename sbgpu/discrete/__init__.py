@@ -1,28 +1,15 @@
-"""From a bound to a decision: rounding, cutting planes, fixing and branch and cut.
-
-Names are imported on first use, so that checking cuts loads neither Numba nor the solver.
-"""
+"""From a bound to a decision: rounding, cutting planes, fixing and branch and cut."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-if TYPE_CHECKING:
-    from sbgpu.discrete.cuts import check_cuts, cut_separator
-    from sbgpu.discrete.exact import ExactResult, solve_exact
-    from sbgpu.discrete.fixing import Fixing, fix_variables
-    from sbgpu.discrete.rounding import round_solution
-    from sbgpu.discrete.solution import Solution
+from sbgpu.discrete.cuts import check_cuts, cut_separator
+from sbgpu.discrete.fixing import Fixing, fix_variables
+from sbgpu.discrete.solution import Solution
 
-_HOMES = {
-    "ExactResult": "exact",
-    "Fixing": "fixing",
-    "Solution": "solution",
-    "check_cuts": "cuts",
-    "cut_separator": "cuts",
-    "fix_variables": "fixing",
-    "round_solution": "rounding",
-    "solve_exact": "exact",
-}
+if TYPE_CHECKING:
+    from sbgpu.discrete.exact import ExactResult, solve_exact
+    from sbgpu.discrete.rounding import round_solution
 
 __all__ = [
     "ExactResult",
@@ -37,10 +24,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    if name in _HOMES:
-        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-
-
-def __dir__() -> list[str]:
-    return list(__all__)
+    """The searches are imported on first use, so that checking cuts loads neither Numba nor the solver."""
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{'rounding' if name == 'round_solution' else 'exact'}"), name)

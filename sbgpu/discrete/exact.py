@@ -123,6 +123,8 @@ class _Tree:
         self.open: list[tuple[float, int, _Node]] = []
         self.solution = make_solution(problem, np.zeros(problem.n, int))
         self.root = self._solve(problem, share=0.5)
+        # Choosing again at each node would repeat the search for a GPU, and its warning.
+        self.settings = settings | {"device": self.root.device}
         self._improve(self.root.factor, _ROOT_EFFORT)
         whole = Ties(np.arange(problem.n), np.ones(problem.n, int))
         self._push(self._certified(self.root), _Node(whole, self.root, None))
