@@ -83,7 +83,7 @@ def _products(backend: Backend, case: Case, places: Places, generator: Any) -> I
     dense = np.zeros((case.n, case.n))
     dense[places.rows, places.cols] = coefficients / 2
     dense = dense + dense.T
-    pattern, dtype, flops = backend.pattern(places), case.dtype, 2 * np.count_nonzero(dense)
+    pattern, dtype, flops = backend.pattern(places), case.dtype, 2 * int(np.count_nonzero(dense))
     values, wide, vector = map(backend.upload, (coefficients, block, block[:, 0]))
     truth, matrix = (dense @ block).astype(dtype), pattern.matrix(values, dtype)
     yield Operation(
@@ -166,7 +166,8 @@ def _lanczos(backend: Backend, case: Case, generator: Any) -> Operation:
     q, r = np.linalg.qr(start[:, None] * np.vander(diagonal, 3, increasing=True))
     q *= np.sign(r.diagonal())
     small = q.T @ (diagonal[:, None] * q)
-    truth = q.T.astype(dtype), np.column_stack([small.diagonal()[:2], small.diagonal(1)])
+    recurrence = np.column_stack([small.diagonal()[:2], small.diagonal(1)])
+    truth: tuple[np.ndarray, np.ndarray] = q.T.astype(dtype), recurrence
     matrix, basis = backend.upload(diagonal.astype(dtype)), backend.upload(truth[0][[0, 0, 0]])
     tridiagonal = backend.xp.zeros((2, 2))
 
@@ -193,7 +194,7 @@ def _constraints(backend: Backend, case: Case, generator: Any) -> Iterator[Opera
     np.add.at(halves, owner, values[:, None, None] / 2 * basis[rows, :, None] * basis[cols, None, :])
     truth = (halves[:, left, right] + halves[:, right, left])[1:-1]
     matrices = Rows(*map(backend.upload, (starts, rows, cols, values)))
-    arguments = matrices, slice(1, count - 1), *map(backend.upload, (basis, left, right))
+    arguments: Any = matrices, slice(1, count - 1), *map(backend.upload, (basis, left, right))
     yield Operation("bilinear", lambda: (backend.bilinear(*arguments),), (truth,), np.float64, 30 * len(rows))
 
     # These rows are unsorted, and some repeat a column.

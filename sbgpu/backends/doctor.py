@@ -54,9 +54,10 @@ def report(threads: int | None = None) -> dict[str, Any]:
 
 
 def format_report(findings: dict[str, Any]) -> str:
+    memory = format_bytes(findings["free_memory"])
     lines = [
         ", ".join(f"{name} {version}" for name, version in findings["versions"].items()),
-        f"{findings['platform']}, threads: {findings['threads']}, {format_bytes(findings['free_memory'])} free",
+        f"{findings['platform']}, threads: {findings['threads']}, {memory} free",
     ]
     for name, entry in findings["backends"].items():
         state = "not available" if not entry["available"] else "works" if entry["ok"] else "FAILED"

@@ -1,0 +1,72 @@
+import numpy as np
+import pytest
+
+from sbgpu.backends import maps, plain
+from sbgpu.backends.cases import Case
+from tests.backends import truth
+
+
+def threaded(threads):
+    pytest.importorskip("numba")
+    from sbgpu.backends.threaded.backend import ThreadedBackend
+
+    return ThreadedBackend(threads)
+
+
+@pytest.fixture(params=["numpy", "1 thread", "3 threads"])
+def backend(request, monkeypatch):
+    if request.param == "numpy":
+        return plain.PlainBackend()
+    backend = threaded(int(request.param[0]))
+    # Even the least work is shared, so some threads get empty ranges.
+    monkeypatch.setattr("sbgpu.backends.threaded.backend._GRAIN", 1)
+    return backend
+
+
+@pytest.mark.parametrize("case", truth.SMALL)
+def test_operations(backend, case):
+    truth.check_operations(backend, truth.SMALL[case])
+
+
+@pytest.mark.parametrize("direct", ["all", "some", "none"])
+@pytest.mark.parametrize("width", [48, 77])
+def test_tiles(backend, width, direct, monkeypatch):
+    used = set()
+    if backend.name == "cpu":
+        share = backend.share
+        monkeypatch.setattr(backend, "share", lambda kernel, *rest: used.add(kernel) or share(kernel, *rest))
+    truth.check_operations(backend, Case(203, 0.55, width, float, hub=True, direct=direct))
+    if backend.name == "cpu":
+        from sbgpu.backends.threaded import tiles
+
+        assert {tiles.multiply, tiles.sample} <= used
+
+
+@pytest.mark.parametrize("case", [Case(1203, 0.1, 131, float), Case(1003, 0.7, 9, float, direct="some")])
+def test_work_that_is_large_enough_to_share(case):
+    truth.check_operations(threaded(3), case)
+
+
+@pytest.mark.parametrize("chunk", [2**23, 50])
+@pytest.mark.parametrize("kind", truth.LAYOUTS)
+def test_maps(backend, kind, chunk, monkeypatch):
+    monkeypatch.setattr(maps, "_CHUNK", chunk)
+    truth.check_maps(backend, kind)
+
+
+@pytest.mark.parametrize("kind", truth.LAYOUTS)
+def test_maps_on_scipy_products(kind, monkeypatch):
+    monkeypatch.setattr(plain, "_DENSE", np.inf)
+    truth.check_maps(plain.PlainBackend(), kind)
+
+
+def test_breakdown(backend):
+    truth.check_breakdown(backend)
+
+
+def test_fortran_order(backend):
+    truth.check_fortran_order(backend)
+
+
+def test_random(backend):
+    truth.check_random(backend)
