@@ -116,14 +116,15 @@ def build_parser() -> argparse.ArgumentParser:
     verify = _command(commands, "verify", summary, "sbgpu verify network.dat result.npz")
     verify.add_argument("file", metavar="FILE", help="the instance")
     verify.add_argument("result", metavar="RESULT", help="a file from --output or --checkpoint")
-    _add_setting(verify, "threads")
-    _add_json(verify)
 
     examples = (
         "sbgpu generate cellular 2000 -k 40 -o network.dat\nsbgpu generate torus 50 50 | sbgpu maxcut -"
     )
     _add_kinds(_command(commands, "generate", "write a seeded instance", examples))
-    _add_json(_command(commands, "doctor", "report which back ends work here, and why not", "sbgpu doctor"))
+    doctor = _command(commands, "doctor", "report which back ends work here, and why not", "sbgpu doctor")
+    for tool in (verify, doctor):
+        _add_setting(tool, "threads")
+        _add_json(tool)
     return parser
 
 

@@ -55,12 +55,12 @@ def _generate(options: Namespace) -> Exit:
 def _doctor(options: Namespace) -> Exit:
     from sbgpu.backends.doctor import format_report, report
 
-    findings = report()
+    findings = report(options.threads)
     if options.json:
         print_json(findings)
     else:
         print(format_report(findings))
-    return Exit.DONE
+    return Exit.DONE if findings["ok"] else Exit.FAILED
 
 
 COMMANDS = {"verify": _verify, "generate": _generate, "doctor": _doctor}
