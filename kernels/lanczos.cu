@@ -35,8 +35,8 @@ __global__ void lanczos_step(Index n, Index step, Index first, Index last, T* pr
             for (Index i = thread_number(); i < n; i += thread_count()) current[n + i] = inverse * product[i];
             return;
         }
+        // With one block, thread 0 both stores this and reads it back, so no barrier is needed.
         store_partial(sum, partials, phase);
-        __syncthreads();  // The next phase reads what thread 0 has just stored.
     }
 }
 BOTH_PRECISIONS(lanczos_step)
