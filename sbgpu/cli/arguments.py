@@ -86,7 +86,7 @@ SETTINGS: dict[str, tuple[Any, str | None, str]] = {
     "certify": (CERTIFY, None, "how the bound is proved; auto verifies wherever that is affordable"),
     "trace_bound": (float, "A", "assume trace X <= A, if the constraints imply no bound as low"),
     "refine_steps": (int, "N", "per iteration (default: adaptive); 0 is the classic spectral bundle method"),
-    "metric": (METRICS, "NAME", f"the scaling of the proximal term: {', '.join(METRICS)}"),
+    "metric": (METRICS, "NAME", f"the classic method's proximal term: {', '.join(METRICS)}"),
     "bundle_size": (int, "R", "the largest order of the quadratic subproblem"),
     "max_width": (int, "P", "the most columns of the factor (default: what memory allows)"),
 }

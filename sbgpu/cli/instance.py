@@ -10,7 +10,7 @@ from sbgpu.errors import InputError
 from sbgpu.io import read_graph, read_problem
 from sbgpu.problem.sdp import Problem
 
-_TEXT = {"format": str, "encoding": str, "decimal": str}
+_TEXT: dict[str, type] = {"format": str, "encoding": str, "decimal": str}
 _GRAPH = _TEXT | {"duplicates": str, "header": str, "columns": str}
 _PARTS = {"k": int, "pairs": str}
 # Per command: the model, its options, and the reader's. Result files hold these names.

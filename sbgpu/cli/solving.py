@@ -11,6 +11,7 @@ from typing import Any
 
 from sbgpu import __version__, discrete
 from sbgpu.api import solve
+from sbgpu.bundle.settings import Settings
 from sbgpu.cli import plot
 from sbgpu.cli.arguments import SETTINGS
 from sbgpu.cli.console import Exit, complain, print_json
@@ -81,6 +82,7 @@ class _Job:
     def __init__(self, options: Namespace, display: Display) -> None:
         self.options, self.display, self.origin = options, display, origin_of(options)
         self.settings = {name: value for name in SETTINGS if (value := getattr(options, name)) is not None}
+        Settings(**self.settings)  # Settings that clash are refused before a large file is read.
         self.limit = self.settings.get("time_limit", math.inf)
         self.rounds = options.round or options.solution is not None
         self.failures: list[str] = []
@@ -155,6 +157,7 @@ class _Job:
         except (InputError, MemoryError) as error:
             self.failures.append(f"the search for a solution failed: {str(error) or 'out of memory'}")
         outcome.rounding_seconds = time.perf_counter() - began
+        self.display.begin("saving")
 
     def _write(self, path: str | None, write: Callable[[str], Any]) -> None:
         """One file that fails costs neither the others nor the printed result."""

@@ -1,6 +1,6 @@
 """The interface that CVXPY calls."""
 
-from typing import Any, ClassVar
+from typing import Any
 
 from cvxpy import settings as keys
 from cvxpy.constraints import PSD, NonNeg, SvecPSD, Zero
@@ -34,9 +34,9 @@ class SBGPU(ConicSolver):
     `problem.solver_stats.extra_stats` is the `Result` of the minimisation that CVXPY made of the problem.
     """
 
-    SUPPORTED_CONSTRAINTS: ClassVar[list[Any]] = [Zero, NonNeg, SvecPSD]  # type: ignore[misc]
-    PSD_TRIANGLE_KIND = TriangleKind.UPPER
-    PSD_SQRT2_SCALING = True
+    SUPPORTED_CONSTRAINTS = [Zero, NonNeg, SvecPSD]  # noqa: RUF012
+    PSD_TRIANGLE_KIND: Any = TriangleKind.UPPER
+    PSD_SQRT2_SCALING: Any = True
 
     def __init__(self, **options: Any) -> None:
         super().__init__()
@@ -75,7 +75,8 @@ class SBGPU(ConicSolver):
             translation = Translation(*arrays, cones.zero, cones.nonneg, list(cones.psd))
         except InputError as error:
             raise SolverError(f"{_REFUSAL}, but {error}") from None
-        options = ({"callback": _report} if verbose else {}) | self._options | dict(solver_opts)
+        options: dict[str, Any] = {"callback": _report} if verbose else {}
+        options |= self._options | dict(solver_opts)
         options.pop("use_quad_obj", None)
         cache = {} if solver_cache is None else solver_cache
         earlier = cache.get(self.name()) if warm_start and "resume" not in options else None
@@ -128,6 +129,5 @@ def _status(result: Result, options: dict[str, Any]) -> str:
 
 def _report(progress: Progress) -> None:
     if progress.iteration % _REPORT_EVERY == 1:
-        print(
-            f"iteration {progress.iteration}: gap {progress.gap:.1e}, infeasibility {progress.infeasibility:.1e}"
-        )
+        errors = f"gap {progress.gap:.1e}, infeasibility {progress.infeasibility:.1e}"
+        print(f"iteration {progress.iteration}: {errors}")

@@ -17,7 +17,7 @@ from sbgpu.problem.sdp import Problem
 
 
 class Translation:
-    """The rows are `zero` equations, `nonneg` inequalities, then each psd block's upper triangle by columns."""
+    """The rows are `zero` equations, `nonneg` inequalities, then each block's upper triangle by columns."""
 
     def __init__(
         self,
@@ -103,7 +103,7 @@ def _triangles(orders: list[int]) -> tuple[np.ndarray, np.ndarray]:
 def _twins(
     matrix: scipy.sparse.csr_array, right: np.ndarray, start: int, orders: list[int]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Per row, the row that repeats it in a block `[[P, -Q], [Q, P]]`, and its sign; elsewhere the row itself.
+    """Per row, the row that repeats it in a block `[[P, -Q], [Q, P]]`, and its sign; elsewhere itself.
 
     That is how CVXPY embeds a Hermitian matrix, and it reads the dual from one half of the block. Twins may
     share their multiplier in any way, so they must be averaged, which keeps the block psd.

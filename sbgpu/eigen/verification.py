@@ -76,7 +76,7 @@ def verify(problem: Problem, result: Result, *, trust_cuts: bool = False) -> Ver
     """Check the result's bound, its kind and its trace, or its claim that the problem is infeasible.
 
     Only y is taken from the result, and the shift as a hint. Each cut must be of a kind that is known to
-    hold for the problem; `trust_cuts` accepts those of your own separator. The status `optimal` is not checked.
+    hold for the problem; `trust_cuts` accepts those of your own separator. `optimal` is not checked.
     """
     if not isinstance(problem, Problem) or not isinstance(result, Result):
         raise InputError("verify takes a Problem and then a Result")

@@ -19,7 +19,10 @@ def write_solution(solution: "Solution", target: FileName | TextIO) -> None:
         if stream is not target and not all(map(str.isascii, names)):
             # Without the mark, Excel reads the file in a legacy code page.
             stream.write("\ufeff")
-        quoting = csv.QUOTE_NONNUMERIC if any(re.search("[;\t\r]", name) for name in names) else None
         stream.write("node,part\n")
-        writer = csv.writer(stream, lineterminator="\n", quoting=quoting or csv.QUOTE_MINIMAL)
+        # Some locales split cells at semicolons or tabs.
+        quote = any(re.search("[;\t\r]", name) for name in names)
+        writer = csv.writer(
+            stream, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC if quote else csv.QUOTE_MINIMAL
+        )
         writer.writerows(zip(names, solution.parts.tolist(), strict=True))

@@ -168,6 +168,7 @@ def test_verify_fails_on_an_overclaim_and_refuses_other_files(cli):
         ("maxcut ring.txt --max-iter 1.5", "--max-iter: must be an integer"),
         ("maxcut ring.txt --time 5", "unrecognized"),
         ("maxcut ring.txt --format sdpa", "--format"),
+        ("maxcut ring.txt --metric newton --refine-steps 5", "refine_steps"),
         ("kcut ring.txt", "-k"),
         ("kcut ring.txt -k 1", "k must be"),
         ("fap ring.txt", "give -k"),
