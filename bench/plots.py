@@ -23,7 +23,9 @@ def draw(suite: str, records: list[Record], folder: Path) -> None:
         legend: dict[str, Any] = {}
         for number, rows in enumerate(cases.values(), 1):
             legend |= _bounds(figure.add_subplot(down, across, number), rows)
-        figure.legend(handles=list(legend.values()), loc="outside upper center", ncols=5, frameon=False)
+        figure.legend(
+            handles=list(legend.values()), loc="outside upper center", ncols=1 + across, frameon=False
+        )
         figure.savefig(folder / f"{suite}-bounds.png", dpi=110)
     if ratios := profile(records):
         figure = Figure(figsize=(7, 4), layout="constrained")
@@ -49,23 +51,30 @@ def _bounds(axes: Any, rows: list[Record]) -> dict[str, Any]:
     levels = [float(level) for level in first.get("levels", {})]
     best = first["reference_high" if first["sense"] == "min" else "reference_low"]
     relative = best is not None and not levels
+    reach = max(map(abs, levels), default=0.0) / 2 or math.inf
+    low, high = min(levels, default=0.0) - reach, max(levels, default=0.0) + reach
+
+    def points(row: Record, key: str) -> tuple[list[float], list[float]]:
+        values = [value for _, value in row[key]]
+        if relative:
+            values = [max(abs(value - best) / (abs(value) + row["scale"]), 1e-10) for value in values]
+        return [seconds for seconds, _ in row[key]], [min(max(value, low), high) for value in values]
+
     lines = {}
     for row in rows:
-        times, values = zip(*row["trace"], strict=True)
-        if relative:
-            values = tuple(max(abs(value - best) / (abs(value) + row["scale"]), 1e-10) for value in values)
-        style = {
-            "drawstyle": "steps-post",
-            "marker": "o",
-            "markersize": 3.5,
-            "color": _COLOURS[row["solver"]],
-        }
-        (lines[row["solver"]],) = axes.plot(times, values, label=row["solver"], **style)
+        solver, colour = row["solver"], _COLOURS[row["solver"]]
+        style = {"drawstyle": "steps-post", "marker": "o", "markersize": 4}
+        (lines[solver],) = axes.plot(*points(row, "trace"), label=solver, color=colour, **style)
+        if row.get("estimates"):
+            label = "sbgpu's unchecked estimate"
+            (lines[label],) = axes.plot(
+                *points(row, "estimates"), "--", label=label, color=colour, linewidth=1
+            )
     for goal in [first["tol"]] if relative else levels:
         axes.axhline(goal, color="grey", linestyle=":", linewidth=1)
     axes.set(title=first["case"], xlabel="seconds", xscale="log", yscale="log" if relative else "linear")
-    axes.set_ylabel("relative error of the bound" if relative else "valid bound")
-    times = tuple(seconds for row in rows for seconds, _ in row["trace"])
+    axes.set_ylabel("relative error of the bound" if relative else "bound" + ", clipped" * bool(levels))
+    times = tuple(seconds for row in rows for seconds, _ in [*row["trace"], *row.get("estimates", ())])
     axes.set_xlim(
         10 ** math.floor(math.log10(max(min(times), 1e-4) / 1.2)), max(2 * max(times), 12 * min(times))
     )

@@ -20,7 +20,7 @@ _SECONDS = 0.5
 _PRODUCT_ORDER = 3072
 _STREAMED = 2**26
 _HISTORY = 12
-_REFINE_STEPS = 20
+_REFINE_STEPS = 30
 
 
 class Kernel(NamedTuple):
@@ -81,8 +81,8 @@ def _refinement_step(job: Job, problem: sbgpu.Problem, width: int) -> tuple[floa
     blank = sbgpu.solve(problem, **job.settings(max_iter=0, max_width=1))
     factor = np.random.default_rng(0).standard_normal((problem.n, width)) / np.sqrt(width)
     start = replace(blank, factor=factor, y=np.zeros_like(blank.y), state={})
-    result = sbgpu.solve(problem, warm_start=start, callback=lambda step: step.iteration >= 2, **settings)
-    kept = min(progress.width for progress in result.history)
+    result = sbgpu.solve(problem, warm_start=start, callback=lambda _: True, **settings)
+    kept = result.history[0].width
     return result.timings["refinement"] / int(result.state["age"]), kept
 
 

@@ -17,6 +17,7 @@ _WEIGHT_CHANGE = 0.01
 _GROWTH = {"max_width": 8, "refine_steps": 20, "certify": "probabilistic"}
 _GROWTH_ITERATIONS = 5
 _LOG_SECONDS = 5.0
+_MOST_ESTIMATES = 200
 
 
 def solve(job: Job) -> Iterator[Record]:
@@ -101,6 +102,9 @@ def _record(job: Job, problem: sbgpu.Problem, result: sbgpu.Result) -> Record:
     for seconds, bound in [*points, (result.seconds, result.bound)]:
         if bound is not None and math.isfinite(bound) and (not trace or bound != trace[-1][1]):
             trace.append((seconds, bound))
+    descents = [
+        progress for progress in result.history if progress.descent and math.isfinite(progress.estimate)
+    ]
     sound = verdict.get("accurate", True) and verdict.get("valid", True)
     return {
         **result.to_dict(),
@@ -111,4 +115,5 @@ def _record(job: Job, problem: sbgpu.Problem, result: sbgpu.Result) -> Record:
         "gradients": int(result.state["age"]) if "age" in result.state else None,
         "peak_mib": peak_mib(),
         "trace": trace,
+        "estimates": [(p.seconds, p.estimate) for p in descents[:: 1 + len(descents) // _MOST_ESTIMATES]],
     }

@@ -34,6 +34,13 @@ def test_a_suite_runs_end_to_end_and_outlives_a_failing_peer(tmp_path):
         assert (tmp_path / "out" / picture).read_bytes().startswith(b"\x89PNG")
 
 
+def test_a_level_beyond_the_optimum_is_never_passed(tmp_path):
+    _, saved = run_on_a_cycle(tmp_path, CUT, "gset", "--levels", "4.6", "4.5", "--stop-at-level")
+    (record,) = saved["records"]
+    assert record["solved"] and record["levels"]["4.5"] is None
+    assert 0 < record["levels"]["4.6"]["seconds"] <= record["seconds"]
+
+
 def test_a_bound_that_contradicts_the_reference_fails_the_run(tmp_path):
     status, saved = run_on_a_cycle(tmp_path, 2 * CUT, "gset")
     assert (status, saved["records"][0]["valid"], saved["records"][0]["solved"]) == (1, False, False)
