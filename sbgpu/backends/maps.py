@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
+from scipy.sparse.linalg import LinearOperator
 
 from sbgpu.backends.protocol import Array, Backend, Matrix, Prox, Rows
 from sbgpu.problem.layout import Box, Layout
@@ -19,21 +20,20 @@ _CHUNK = 2**23
 class Sum:
     """C - A^T y where it has more than a sparse part."""
 
-    maps: "Maps"
+    backend: Backend
     sparse: Matrix
     vectors: Array
     weights: Array
-    with_operator: bool
+    operator: LinearOperator | None
 
     def __matmul__(self, block: Array) -> Array:
         product = self.sparse @ block
         if len(self.weights):
             weights = self.weights if block.ndim == 1 else self.weights[:, None]
             product += self.vectors @ (weights * (self.vectors.T @ block))
-        if self.with_operator:
-            backend = self.maps.backend
-            image = self.maps.layout.operator @ backend.download(block).astype(np.float64)
-            product += backend.upload(image.astype(block.dtype))
+        if self.operator is not None:
+            image = self.operator @ self.backend.download(block).astype(np.float64)
+            product += self.backend.upload(image.astype(block.dtype))
         return product
 
 
@@ -73,6 +73,20 @@ class Maps:
         """Whether diag(X) = 1 is all there is, so that unit rows make a factor feasible."""
         return self.layout.unit_diagonal and self.m == self.n
 
+    @cached_property
+    def origin(self) -> Array:
+        """The multipliers that cancel the cost on the constrained entries, as far as their bounds allow."""
+        y = self.xp.zeros(self.m)
+        y[: self.places.direct] = self.cost[self._direct]
+        return self.clip(y)
+
+    @cached_property
+    def faces(self) -> Array | None:
+        """1 at `Layout.faces` and 0 elsewhere, or None if there are none."""
+        if not self.layout.faces.size:
+            return None
+        return self.backend.upload(np.bincount(self.layout.faces, minlength=self.m).astype(float))
+
     @property
     def nonzeros(self) -> int:
         """Multiplications in a product with one vector."""
@@ -107,11 +121,11 @@ class Maps:
             coefficients[: places.sampled] -= spread[: places.sampled]
             coefficients[self._count :] -= spread[places.sampled :]
         sparse = self.pattern.matrix(coefficients[: self._count], dtype)
-        with_operator = with_cost and self.layout.operator is not None
-        if len(coefficients) == self._count and not with_operator:
+        operator = self.layout.operator if with_cost else None
+        if len(coefficients) == self._count and operator is None:
             return sparse
         weights = coefficients[self._count :].astype(dtype)
-        return Sum(self, sparse, self._vectors[np.dtype(dtype)], weights, with_operator)
+        return Sum(self.backend, sparse, self._vectors[np.dtype(dtype)], weights, operator)
 
     def support(self, y: Array) -> Array:
         """h(y), on the device."""

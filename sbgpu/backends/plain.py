@@ -22,9 +22,10 @@ class HostPattern:
         self.backend, self.places = backend, places
 
     def entries(self, coefficients: Array, dtype: type) -> Array:
-        values = np.empty(len(self.places.rows), dtype)
-        np.multiply(coefficients, 0.5, out=values, casting="same_kind")
-        values[: self.places.n] *= 2
+        """The matrix entry at each place, and then a zero."""
+        values: np.ndarray = np.empty(len(self.places.rows) + 1, dtype)
+        values[:-1], values[-1] = coefficients, 0
+        values[self.places.n :] *= 0.5
         return values
 
     def sample(self, factor: Array) -> Array:
@@ -57,8 +58,8 @@ class DensePattern(HostPattern):
         self.below = places.cols.astype(np.int64) * places.n + places.rows
 
     def matrix(self, coefficients: Array, dtype: type) -> Matrix:
-        matrix = np.zeros(self.places.n**2, dtype)
-        matrix[self.above] = matrix[self.below] = self.entries(coefficients, dtype)
+        matrix: np.ndarray = np.zeros(self.places.n**2, dtype)
+        matrix[self.above] = matrix[self.below] = self.entries(coefficients, dtype)[:-1]
         return matrix.reshape(self.places.n, -1)
 
     def sample(self, factor: Array) -> Array:

@@ -84,7 +84,7 @@ class Backend(Protocol):
     def pattern(self, places: Places) -> Pattern: ...
 
     def step(self, image: Array, prox: Prox) -> tuple[Array, Array]:
-        """The y that minimises prox(y) - <image, y>, and on the device [h(y), <image, y>, the quadratic term].
+        """The y that minimises prox(y) - <image, y>, and on the device [h(y), <image, y>, quadratic term].
 
         y = clip(max(centre + steps * (image - upper), 0) + min(centre + steps * (image - lower), 0)).
         """

@@ -33,7 +33,7 @@ class Settings:
     trace_bound: float | None = None
     """An upper limit on the trace of X, for problems whose constraints imply none."""
     metric: str = "auto"
-    """The scaling of the proximal term."""
+    """The scaling of the proximal term. Any but `auto` and `none` implies `refine_steps=0`."""
     bundle_size: int | None = None
     """The largest order of the quadratic subproblem, at most 40."""
     max_width: int | None = None
@@ -55,6 +55,12 @@ class Settings:
         for name, choices in (("device", DEVICES), ("certify", CERTIFY), ("metric", METRICS)):
             if getattr(self, name) not in choices:
                 raise InputError(f"{name} must be one of {', '.join(choices)}, not {getattr(self, name)!r}")
+        if self.metric not in ("auto", "none"):
+            if self.refine_steps:
+                raise InputError(
+                    f"the {self.metric} metric belongs to the papers' method: leave refine_steps out"
+                )
+            object.__setattr__(self, "refine_steps", 0)
 
 
 def check_positive(name: str, value: object) -> None:

@@ -1,7 +1,9 @@
 """Turn multipliers and an estimate of their value into a bound, on the host and from the original data."""
 
+import itertools
 import math
 import time
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,6 +17,8 @@ from sbgpu.problem.trace import Trace
 
 ALWAYS_VERIFIED = 5_000
 _AFFORDABLE_SECONDS = 8.0
+_GRACE_SECONDS = 0.2
+"""Allowed even past the deadline: a small problem should not lose its bound to a late start."""
 _MOST_ATTEMPTS = 14
 _MOST_STEPS = 50_000
 _MOST_LANCZOS_SECONDS = 60.0
@@ -30,15 +34,26 @@ class Certificate:
     kind: str
 
 
+def shares_of_risk() -> Iterator[float]:
+    """One failure probability for each random check. Together they stay within the stated one."""
+    return (proof.FAILURE_PROBABILITY / (k * (k + 1)) for k in itertools.count(1))
+
+
 class Certifier:
     """With `with_cost=False` it bounds the zero objective, so that a negative value proves infeasibility."""
 
     def __init__(
-        self, flat: Flat, trace: Trace, mode: str, generator: np.random.Generator, *, with_cost: bool = True
+        self,
+        flat: Flat,
+        trace: Trace,
+        mode: str,
+        generator: np.random.Generator,
+        *,
+        with_cost: bool = True,
+        risks: Iterator[float] | None = None,
     ) -> None:
         self.flat, self.trace, self.mode, self.generator = flat, trace, mode, generator
-        self.with_cost = with_cost
-        self.random_checks = 0
+        self.with_cost, self._risks = with_cost, risks or shares_of_risk()
         self._factorisable = mode != "probabilistic"
         self._budget = math.inf if mode == "verified" or flat.n <= ALWAYS_VERIFIED else _AFFORDABLE_SECONDS
         nonzeros = len(flat.cost.rows) + len(flat.terms.rows)
@@ -61,6 +76,7 @@ class Certifier:
 
         If the value `aim` can be proved, that will do. Past the deadline, a looser bound is returned.
         """
+        deadline = max(deadline, time.perf_counter() + _GRACE_SECONDS)
         shift = self._floor((estimate - self._value(y, 0.0)) / self.trace.high)
         precision = max(precision / self.trace.high, 1e-15 * abs(shift), 1e-280)
         first = 10 * precision if aim is None else (aim - estimate) / self.trace.high
@@ -141,13 +157,10 @@ class Certifier:
 
     def _random(self, y: np.ndarray, shift: float, precision: float, deadline: float) -> Certificate:
         folded, _ = self._fold(y, shift)
-        self.random_checks += 1
-        # The risks of all checks in a run add up to at most the stated one.
-        risk = proof.FAILURE_PROBABILITY / (self.random_checks * (self.random_checks + 1))
         slack = self._slack(folded)
         seconds = min(_MOST_LANCZOS_SECONDS, (deadline - time.perf_counter()) / 2)
         most = int(min(_MOST_STEPS, max(seconds, 0) / self._product_seconds))
-        shift, steps = proof.by_random_lanczos(slack, precision, most, risk, self.generator)
+        shift, steps = proof.by_random_lanczos(slack, precision, most, next(self._risks), self.generator)
         self.seconds = self._assembly_seconds + steps * self._product_seconds
         return self._certificate(folded, self._floor(shift), "probabilistic")
 

@@ -142,7 +142,7 @@ def flatten(problem: Problem) -> Flat:
 def _without_slacks(flat: Flat) -> Flat:
     """Drop the rows of X that nothing uses, and those whose diagonal entry is only a slack variable."""
     cost, terms, n = flat.cost, flat.terms, flat.n
-    used = cost.vectors.any(axis=1) | terms.vectors.any(axis=1)
+    used = np.asarray(cost.vectors.any(axis=1) | terms.vectors.any(axis=1))
     used[cost.rows] = used[cost.cols] = True
     if cost.operator is not None or used.all():
         return flat

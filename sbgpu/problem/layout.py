@@ -1,6 +1,7 @@
 """The scaled problem that the solver works on, laid out for the back ends."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from sbgpu.problem.constraints import Terms
 from sbgpu.problem.flat import Flat, cost_terms
-from sbgpu.problem.presolve import extract_rank_one, merge_repeats
+from sbgpu.problem.presolve import extract_constant, extract_rank_one, merge_repeats
 from sbgpu.problem.trace import Trace
 
 
@@ -54,18 +55,23 @@ class Units:
     below: np.ndarray
     above: np.ndarray
     """The constraint of Flat that a negative, and a positive, multiplier belongs to."""
+    redundant: scipy.sparse.csr_array | None = None
+    """Constraints added at the end, each as a combination of the others."""
 
     def value(self, scaled: float) -> float:
         return self.cost * scaled + self.offset
 
     def y_to_flat(self, y: np.ndarray) -> np.ndarray:
+        if self.redundant is not None:
+            y = y[: len(self.above)] + y[len(self.above) :] @ self.redundant
         flat = np.zeros(len(self.norms))
         flat[np.where(y > 0, self.above, self.below)] = y
         return flat * (self.cost / self.norms)
 
     def y_from_flat(self, flat: np.ndarray) -> np.ndarray:
         y = flat * (self.norms / self.cost)
-        return y[self.above] + np.where(self.below == self.above, 0, y[self.below])
+        y = y[self.above] + np.where(self.below == self.above, 0, y[self.below])
+        return y if self.redundant is None else np.append(y, np.zeros(self.redundant.shape[0]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,11 +102,26 @@ class Layout:
     def m(self) -> int:
         return len(self.box.lower)
 
+    @cached_property
+    def faces(self) -> np.ndarray:
+        """Constraints that hold a psd low-rank form at zero. They leave no interior, so y must diverge."""
+        general, direct = self.general, self.places.direct
+        owner = np.repeat(np.arange(general.shape[0]), np.diff(general.indptr))
+        other = (general.indices < len(self.places.rows)) | (general.data < 0)
+        psd = (np.bincount(owner[other], minlength=general.shape[0]) == 0) & (np.diff(general.indptr) > 0)
+        return direct + np.flatnonzero(psd & (self.box.upper[direct:] == 0))
+
+    @cached_property
+    def largest_side(self) -> float:
+        """At most 1, and 1 if all sides are zero."""
+        return min(1.0, max(float(np.abs(side).max(initial=0)) for side in self.box[:2])) or 1.0
+
 
 def lay_out(flat: Flat, trace: Trace) -> Layout:
     n = flat.n + (not trace.constant)
     scale = trace.scale if trace.fixed_diagonal else trace.scale * np.sqrt(trace.high / n)
-    objective, terms = extract_rank_one(cost_terms(flat.cost), flat.n), extract_rank_one(flat.terms, flat.n)
+    objective = extract_constant(extract_rank_one(cost_terms(flat.cost), flat.n), flat.n)
+    terms = extract_rank_one(flat.terms, flat.n)
     keys, (cost_row, matrix), vectors = _coordinates(n, scale, (objective, 1), (terms, flat.m))
     rows, cols = (part.astype(np.int32) for part in np.divmod(keys, n))
     squared_norms = np.concatenate([np.where(rows == cols, 1.0, 0.5), np.ones(vectors.shape[1])])

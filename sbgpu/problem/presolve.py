@@ -45,6 +45,27 @@ def extract_rank_one(terms: Terms, n: int) -> Terms:
     )
 
 
+def extract_constant(cost: Terms, n: int) -> Terms:
+    """Store a dense cost that is mostly one number c as c e e^T plus a sparse matrix."""
+    pairs = n * (n + 1) // 2
+    if len(cost.values) < max(0.75 * pairs, 8 * n):
+        return cost
+    constant = np.median(cost.values)
+    if np.count_nonzero(cost.values == constant) < 0.75 * pairs:
+        return cost
+    rest = scipy.sparse.coo_array((cost.values, (cost.rows, cost.cols)), (n, n)).toarray() - constant
+    rows, cols = (part.astype(np.int32) for part in np.nonzero(np.triu(rest)))
+    return Terms(
+        np.zeros(len(rows), np.int32),
+        rows,
+        cols,
+        rest[rows, cols],
+        np.append(cost.vector_index, np.int32(0)),
+        np.column_stack([cost.vectors, np.ones(n)]),
+        np.append(cost.weights, constant),
+    )
+
+
 def _rank_one(
     rows: np.ndarray, cols: np.ndarray, values: np.ndarray, n: int
 ) -> tuple[np.ndarray, float] | None:

@@ -33,6 +33,8 @@ class Trace:
     @property
     def reported(self) -> float:
         """The limit on the plain trace, without the allowance for rounding."""
+        if not self.implied:
+            return self.high
         return float(f"{self.scale @ self.scale if self.fixed_diagonal else self.high:.11g}")
 
 

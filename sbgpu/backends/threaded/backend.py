@@ -3,7 +3,8 @@
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
-from functools import cache, cached_property
+from functools import cache, cached_property, reduce
+from operator import add
 from typing import Any
 
 import numpy as np
@@ -38,7 +39,7 @@ class ThreadedBackend(PlainBackend):
     def share(
         self, kernel: Callable[..., Any], items: int | np.ndarray, work: float, *arguments: Any
     ) -> list[Any]:
-        """Run kernel(start, stop, ...) on consecutive ranges. `items` is a count, or CSR starts to balance."""
+        """Run kernel(start, stop, ...) on consecutive ranges. `items` is a count, or CSR starts."""
         count = items if isinstance(items, int) else len(items) - 1
         parts = min(self.threads, int(work // _GRAIN))
         if parts < 2:
@@ -63,23 +64,27 @@ class ThreadedBackend(PlainBackend):
 
     def step(self, image: Array, prox: Prox) -> tuple[Array, Array]:
         y = np.empty(len(image))
-        return y, sum(self.share(kernels.step, len(y), 16 * len(y), image, tuple(prox.box), *prox[1:], y))
+        return y, reduce(
+            add, self.share(kernels.step, len(y), 16 * len(y), image, tuple(prox.box), *prox[1:], y)
+        )
 
     def lanczos_step(self, product: Array, basis: Array, tridiagonal: Array, step: int) -> None:
         kernels.lanczos_step(product, basis, tridiagonal, step)
 
     def retract(self, factor: Array, direction: Array, length: float, scale: tuple[Array, Array]) -> Array:
+        factor, direction = np.ascontiguousarray(factor), np.ascontiguousarray(direction)
         out = np.empty_like(factor)
         self.share(kernels.retract, len(out), 3 * out.size, factor, direction, float(length), scale, out)
         return out
 
     def tangent(self, factor: Array, product: Array, scale: tuple[Array, Array], out: Array) -> Array:
+        factor, product = np.ascontiguousarray(factor), np.ascontiguousarray(product)
         along = np.empty(len(factor))
         self.share(kernels.tangent, len(out), 3 * out.size, factor, product, scale, out, along)
         return along
 
     def dots(self, history: Array, slot: int) -> Array:
-        return sum(self.share(kernels.dots, history.shape[1], history.size / 2, history, slot))
+        return reduce(add, self.share(kernels.dots, history.shape[1], history.size / 2, history, slot))
 
     def combine(self, history: Array, coefficients: np.ndarray, slot: int) -> None:
         used = coefficients.nonzero()[0]
@@ -102,15 +107,15 @@ class CsrPattern(HostPattern):
         self.structure = compress(places)
 
     def matrix(self, coefficients: Array, dtype: type) -> Matrix:
-        return CsrMatrix(self, np.append(self.entries(coefficients, dtype), dtype(0)))
+        return CsrMatrix(self, self.entries(coefficients, dtype))
 
     def sample(self, factor: Array) -> Array:
         places, share = self.places, self.backend.share
-        out = np.empty(places.sampled + 1)
+        factor, out = np.ascontiguousarray(factor), np.empty(places.sampled + 1)
         work = places.sampled * (8 + factor.shape[1] / 2)
         if 2 * places.sampled > len(places.rows) and self.tiled(factor):
             half = self.sample_tiles
-            share(tiles.sample, half.starts, work / 4, half, factor, out)
+            share(tiles.sample, half.starts, work / 4, tuple(half), factor, out)
         else:
             share(kernels.sample, places.sampled, work, places.rows, places.cols, factor, out)
         return out[:-1]
@@ -148,7 +153,7 @@ class CsrMatrix:
                 tiles.multiply,
                 whole.starts,
                 len(cols) * block.shape[1] / 8,
-                whole,
+                tuple(whole),
                 self.tile_values,
                 block,
                 out,

@@ -10,10 +10,12 @@ from typing import Any
 
 import llvmlite.binding
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import models, overload, register_model
 
+intrinsic: Callable[..., Any] = extending.intrinsic
+"""Kernels call an intrinsic without its first argument, which a type checker cannot know."""
 _HAS_AVX512 = bool(llvmlite.binding.get_host_cpu_features().get("avx512f"))
 REGISTER_BYTES = 64 if _HAS_AVX512 else 32
 PANEL = 4 if _HAS_AVX512 else 3

@@ -125,7 +125,9 @@ def _pack(block: ndarray, at: int, span: int, panel: ndarray) -> None:
 
 
 @kernel
-def multiply(start: int, stop: int, tiles: Tiles, values: ndarray, block: ndarray, out: ndarray) -> None:
+def multiply(
+    start: int, stop: int, tiles: tuple[ndarray, ...], values: ndarray, block: ndarray, out: ndarray
+) -> None:
     members, starts, cols, _ = tiles
     width, span = block.shape[1], PANEL * lanes(block)
     panel = _aligned(len(block) * span, block)
@@ -146,7 +148,7 @@ def multiply(start: int, stop: int, tiles: Tiles, values: ndarray, block: ndarra
 
 
 @kernel
-def sample(start: int, stop: int, tiles: Tiles, factor: ndarray, out: ndarray) -> None:
+def sample(start: int, stop: int, tiles: tuple[ndarray, ...], factor: ndarray, out: ndarray) -> None:
     """`out` has a last entry for the absent places."""
     members, starts, cols, place = tiles
     width, size = factor.shape[1], lanes(factor)

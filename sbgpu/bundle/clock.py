@@ -1,0 +1,45 @@
+"""Wall-clock limits and requests to stop, and a record of where the time went."""
+
+import math
+import threading
+import time
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+
+class Clock:
+    def __init__(self, time_limit: float | None, stop: threading.Event | None) -> None:
+        self.began = time.perf_counter()
+        self.limit = math.inf if time_limit is None else time_limit
+        self.stop = stop
+        self.reserve = 0.0
+        """Seconds held back for the final check."""
+        self.timings: dict[str, float] = defaultdict(float)
+
+    @property
+    def elapsed(self) -> float:
+        return time.perf_counter() - self.began
+
+    @property
+    def deadline(self) -> float:
+        return self.began + self.limit
+
+    @property
+    def stopped(self) -> bool:
+        return self.stop is not None and self.stop.is_set()
+
+    @property
+    def expired(self) -> bool:
+        return self.elapsed > self.limit - min(self.reserve, self.limit / 2)
+
+    def interrupted(self) -> bool:
+        return self.stopped or self.expired
+
+    @contextmanager
+    def timing(self, part: str) -> Iterator[None]:
+        began = time.perf_counter()
+        try:
+            yield
+        finally:
+            self.timings[part] += time.perf_counter() - began

@@ -1,0 +1,114 @@
+"""The refinement's free choices: its number of steps, width and precision, and the weight that suits it."""
+
+import math
+
+import numpy as np
+
+from sbgpu.backends.protocol import Array
+from sbgpu.bundle.factor import Factor
+from sbgpu.bundle.proximal import Centre, Trial
+from sbgpu.bundle.refinement import Refinement
+from sbgpu.bundle.termination import Quality
+
+_LONGEST_ITERATION = 10.0
+"""Nominal seconds, so that progress and checkpoints keep coming."""
+_MOST_STEPS = 300
+_STEP_SHARE = 0.04
+"""The gap falls like a power of the steps, so a share of them gains a share that the descent test can see."""
+_BALANCE = 2.5
+"""The weight aims at an error in f that is this many times the doubt from infeasibility."""
+_BARRIER_PRICE = 0.3
+"""What the barrier may cost the bound, as a share of the error in f."""
+_SINGLE_PRECISION_SLOPE = 1e-6
+"""A gradient this small is within a few roundings of float32."""
+
+
+class Control:
+    def __init__(self, refinement: Refinement, steps: int | None, step: float, age: int) -> None:
+        self.refinement, self.maps, self._steps = refinement, refinement.maps, steps
+        self.step = step
+        """1 / u."""
+        self._face_step = step
+        """The same for constraints whose multipliers must diverge, and need far longer steps."""
+        self._age = age
+        self._next_alignment = 0
+        self._error = 0.0
+        """Follows the error in f down, and never up: the barrier must not feed on what it causes."""
+        self._error_per_slope = math.inf
+        self._starved = False
+
+    @property
+    def factor(self) -> Factor:
+        return self.refinement.factor
+
+    @property
+    def age(self) -> int:
+        """Gradients so far, with those of the run that this one continues."""
+        return self._age + self.refinement.gradients
+
+    @property
+    def gradient_seconds(self) -> float:
+        """Nominal, on the host."""
+        maps, size = self.maps, self.factor.width * np.dtype(self.factor.dtype).itemsize
+        return 2e-4 + size * (maps.nonzeros * 2e-11 + maps.n * 4e-9) + 1e-8 * maps.m
+
+    def steps(self) -> Array:
+        """The inverse of the proximal term's metric."""
+        maps = self.maps
+        if maps.faces is None:
+            return self.step * maps.unit_steps
+        return self.step * maps.unit_steps + self._face_step * maps.faces
+
+    def refine(self, centre: Centre, tolerance: float) -> Trial:
+        self._adapt_precision()
+        self._adapt_width()
+        most = min(_MOST_STEPS, max(10, _LONGEST_ITERATION * self.maps.backend.speed / self.gradient_seconds))
+        if not self.maps.only_diagonal:
+            steps = self._steps or int(min(max(10, _STEP_SHARE * self.age), most))
+            return self.refinement.run(centre, steps, barrier=_BARRIER_PRICE * self._error)
+        if self._steps:
+            return self.refinement.run(centre, self._steps)
+        # No multipliers wait for an update, so go on until the error should be within the tolerance.
+        steps = int(min(max(32, self.age), most))
+        return self.refinement.run(centre, steps, enough=0.55 * tolerance / self._error_per_slope)
+
+    def observe(self, error: float, quality: Quality, descent: bool) -> None:
+        """Balance `error` = f(y) - model, which a long step inflates, against the aggregate's infeasibility.
+
+        Between descent steps the weight may only rise.
+        """
+        n, refinement = self.maps.n, self.refinement
+        self._error = min(max(error, 0.7 * self._error), 0.97 * self._error) if self._error else error
+        self._error_per_slope = max(error / refinement.smoothed, 0.3 * n)
+        # An error that the gradient is too small to explain lies outside the span of R.
+        self._starved = error > 3 * n * refinement.slope
+        if not self.maps.only_diagonal:
+            ratio = _BALANCE * (quality.doubt - quality.face_doubt) / max(error, 1e-300)
+            self.step = _rescaled(self.step, ratio**0.2, (2.0 if ratio > 100 else 1.2) if descent else 1.0)
+            ratio = quality.face_doubt / max(error, 1e-300)
+            self._face_step = _rescaled(self._face_step, ratio**0.5, 3.0 if descent else 1.0)
+
+    def _adapt_precision(self) -> None:
+        factor, refinement = self.factor, self.refinement
+        if factor.dtype is np.float32 and (refinement.stuck or refinement.slope < _SINGLE_PRECISION_SLOPE):
+            factor.block = factor.block.astype(np.float64)
+            refinement.forget()
+
+    def _adapt_width(self) -> None:
+        """Aligning costs the L-BFGS history, so it gets rarer as the run goes on."""
+        factor, gradients = self.factor, self.refinement.gradients
+        if self.maps.only_diagonal:
+            due = self._starved and factor.width < factor.max_width
+        else:
+            due = gradients >= max(self._next_alignment, 1)
+        if due:
+            self.refinement.forget()
+            factor.align()
+            self._next_alignment = math.ceil(1.5 * gradients) + 20
+            if factor.crowded:
+                factor.widen()
+                self._next_alignment = gradients + 20
+
+
+def _rescaled(step: float, factor: float, fastest: float) -> float:
+    return min(max(step * min(max(factor, 0.85), fastest), 1e-9), 1e12)

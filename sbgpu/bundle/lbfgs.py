@@ -1,0 +1,90 @@
+"""Limited-memory BFGS in two passes over its history per step.
+
+Steps and gradients share one array. The two-loop recursion runs on the host, on their inner products, so
+the device only takes the products with each new gradient and forms one linear combination.
+"""
+
+import math
+from operator import mul, sub
+from typing import NamedTuple
+
+import numpy as np
+
+from sbgpu.backends.protocol import Array, Backend
+
+
+class _Pair(NamedTuple):
+    """The step `length * history[step]` took the gradient from slot `before` to slot `after`."""
+
+    step: int
+    length: float
+    before: int
+    after: int
+
+
+class History:
+    def __init__(self, backend: Backend, shape: tuple[int, int], dtype: type, memory: int) -> None:
+        self.backend, self.shape, self.memory = backend, shape, memory
+        self.vectors = backend.xp.zeros((self.slots(memory), shape[0] * shape[1]), dtype)
+        self.products = np.zeros((self.slots(memory),) * 2)
+        self.pairs: list[_Pair] = []
+        self.gradient = 0
+        """The slot of the gradient at the current point."""
+        self.first_length = 0.5
+        """The inverse Hessian's scale, for when there is no pair to tell it."""
+
+    @staticmethod
+    def slots(memory: int) -> int:
+        return 2 * memory + 3
+
+    def block(self, slot: int) -> Array:
+        return self.vectors[slot].reshape(self.shape)
+
+    def free_slot(self, *busy: int) -> int:
+        """A slot that may be overwritten, at the price of the oldest pair if need be."""
+        while True:
+            used = [self.gradient, *busy]
+            for step, _, before, after in self.pairs:
+                used += step, before, after
+            for slot in range(len(self.products)):
+                if slot not in used:
+                    return slot
+            del self.pairs[0]
+
+    def record(self, slot: int, products: np.ndarray) -> None:
+        self.products[slot] = self.products[:, slot] = products
+
+    def direction(self) -> tuple[int, float]:
+        """Write an ascent direction into a free slot. Returns the slot and the slope along it."""
+        slot, products = self.free_slot(), self.products
+        # At this size Python's floats are quicker than arrays.
+        table, coefficients = products.tolist(), [0.0] * len(products)
+        coefficients[self.gradient] = 1.0
+        weights = []
+        for step, _, before, after in reversed(self.pairs):
+            row = table[step]
+            weights.append(sum(map(mul, row, coefficients)) / (row[before] - row[after]))
+            coefficients[before] -= weights[-1]
+            coefficients[after] += weights[-1]
+        coefficients = [self.first_length * value for value in coefficients]
+        for (step, length, before, after), weight in zip(self.pairs, reversed(weights), strict=True):
+            along = sum(map(mul, map(sub, table[before], table[after]), coefficients))
+            coefficients[step] += length * weight - along / (table[step][before] - table[step][after])
+        combination = np.array(coefficients)
+        if not max(map(abs, coefficients)) < 1e20:
+            return slot, math.nan
+        self.backend.combine(self.vectors, combination, slot)
+        self.record(slot, products @ combination)
+        return slot, float(products[slot, self.gradient])
+
+    def advance(self, step: int, length: float, after: int) -> None:
+        """Move on to the gradient in slot `after`, and keep the pair if its curvature is right."""
+        before, products = self.gradient, self.products
+        curvature = length * (products[step, before] - products[step, after])
+        change = products[before, before] - 2 * products[before, after] + products[after, after]
+        if curvature > 1e-3 * length * products[step, before] and change > 1e-5 * products[after, after]:
+            self.pairs = [*self.pairs, _Pair(step, length, before, after)][-self.memory :]
+            self.first_length = float(curvature / change)
+        else:
+            self.first_length = min(3 * length * self.first_length, 1e8)
+        self.gradient = after

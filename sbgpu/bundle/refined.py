@@ -1,0 +1,81 @@
+"""The steps with refinement of the factored aggregate.
+
+After a descent step the theory allows any model, so the factor alone is refined. After a null step the
+subproblem is solved as well, and whichever aggregate has the higher psi is kept. Every third null step in a
+row evaluates that aggregate's own proximal point, so the papers' convergence proof applies to those steps.
+"""
+
+import math
+
+from sbgpu.backends.protocol import Array
+from sbgpu.bundle.clock import Clock
+from sbgpu.bundle.control import Control
+from sbgpu.bundle.factor import Factor
+from sbgpu.bundle.method import SpectralBundle
+from sbgpu.bundle.model import Combination
+from sbgpu.bundle.oracle import Evaluation
+from sbgpu.bundle.proximal import Trial
+from sbgpu.bundle.refinement import Refinement
+from sbgpu.bundle.settings import Settings
+from sbgpu.bundle.termination import Quality
+
+
+class Refined(SpectralBundle):
+    _bundle_size, _rounds, _window = 8, 2, 4
+
+    def __init__(
+        self, factor: Factor, y: Array, step: float | None, age: int, settings: Settings, clock: Clock
+    ) -> None:
+        super().__init__(factor, y, settings, clock)
+        self.refinement = Refinement(factor, clock.interrupted)
+        self.control = Control(self.refinement, settings.refine_steps, step or 1.0, age)
+        self._error = math.inf
+        self._gradients = 0
+        self._plain = False
+
+    @property
+    def step(self) -> float:
+        return self.control.step
+
+    def _trial_point(self) -> tuple[Trial, Combination | None]:
+        centre, combination, rival = self.centre, None, None
+        centre.steps = self.control.steps()
+        if self.null_steps:
+            before = centre.trial(self.trial.plane).psi
+            rival, combination = self._solve_subproblem()
+            if rival.psi - before > max(self.refinement.gain, self.refinement.noise):
+                with self.clock.timing("subproblem"):
+                    self.factor.absorb(combination)
+                self.refinement.forget()
+        with self.clock.timing("refinement"):
+            before = self.refinement.gradients
+            trial = self.control.refine(centre, self.tolerance)
+        self._gradients = self.refinement.gradients - before
+        self.seconds += self._gradients * self.control.gradient_seconds
+        self._refined = trial.plane
+        self._plain = rival is not None and self.null_steps % 3 == 0
+        if self._plain:
+            assert rival is not None
+            trial = rival if rival.psi > trial.psi else centre.trial(trial.plane)
+        # Any plane is a minorant, so it can show that the centre's value was too low.
+        if self.recent:
+            self.correct(centre.y, centre.value_of(trial.plane, centre.y))
+        return trial, combination
+
+    def _evaluate(self, trial: Trial, threshold: float) -> Evaluation:
+        maps = self.maps
+        expected = min(self._error, maps.n * self.refinement.slope)
+        share = 0.15 * self._gradients * self.control.gradient_seconds
+        steps = int(min(max(share / (1e-5 + 2e-9 * maps.nonzeros), 24), 1000))
+        accuracy = 0.2 * max(expected, self.tolerance / 2)
+        enough = threshold if self.null_steps else math.inf
+        evaluation = self.oracle.evaluate(trial.y, self.factor.block, accuracy, steps, enough)
+        return evaluation._replace(value=max(evaluation.value, trial.model))
+
+    def _update_weight(self, trial: Trial, evaluation: Evaluation, quality: Quality, descent: bool) -> None:
+        if not self._plain:
+            self._error = evaluation.value - trial.model
+            self.control.observe(self._error, quality, descent)
+
+    def _update_model(self, combination: Combination | None, evaluation: Evaluation, trial: Trial) -> None:
+        self.model.update(combination if self.null_steps else None, evaluation.ritz, self._refined)
