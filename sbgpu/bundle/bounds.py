@@ -78,10 +78,14 @@ class Bounds:
         self.clock.reserve = self._slowness * self._seconds
 
     def offer(self, stage: Stage, iteration: Iteration) -> None:
-        estimate = stage.units.value(iteration.value)
+        estimate, quality = stage.units.value(iteration.value), iteration.quality
+        floor = stage.units.value(quality.level - quality.doubt)
+        if self._pending is not None and self._pending.stage is stage and self._pending.estimate < floor:
+            # An estimate beyond the optimum was wrong, and would shut out every later point.
+            self._pending = None
         if estimate < self.hope:
             error = stage.units.cost * max(
-                iteration.value - iteration.quality.level, stage.method.tolerance / 10
+                iteration.value - quality.level, stage.method.tolerance / 10
             )
             self._pending = _Candidate(iteration.y, estimate, error, stage, self.certifier, self._cuts)
 
