@@ -206,8 +206,8 @@ class _Tree:
         tol = self.tol / 2
         if self.step and self.nodes:
             tol = min(tol, max(0.05 * self.step / (abs(self.best) + self.unit), 1e-7))
-        settings = self.settings | {"tol": tol, "time_limit": seconds if seconds < math.inf else None}
-        return solve(problem, stop=self.halt, **options, **settings)
+        options |= self.settings | {"tol": tol, "time_limit": seconds if seconds < math.inf else None}
+        return solve(problem, stop=self.halt, **options)
 
     def _certified(self, result: Result) -> float:
         self.failure_probability += result.failure_probability

@@ -42,7 +42,9 @@ def test_the_tree_finds_the_optimum_and_every_bound_on_the_way_holds(tree_alone,
     best, sign = optimum(problem), 1 if problem.sense == "max" else -1
     assert result.status == "optimal"
     assert result.nodes > 2
-    assert result.solution.value == problem.value(result.solution.parts) == pytest.approx(best, abs=0, rel=1e-12)
+    assert (
+        result.solution.value == problem.value(result.solution.parts) == pytest.approx(best, abs=0, rel=1e-12)
+    )
     assert result.bound == (best if scale == 1 else pytest.approx(best, rel=2e-4, abs=0))
     assert all(sign * (report.bound - best) >= 0 for report in [*reports, result])
     assert result.root.fingerprint == problem.fingerprint()
