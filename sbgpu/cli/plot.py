@@ -48,7 +48,7 @@ def draw(outcome: Outcome, title: str, path: str) -> None:
     for axes in (values, errors):
         axes.grid(color="#e5e7eb")
         axes.spines[["top", "right"]].set_visible(False)
-        axes.legend(frameon=False)
+        axes.legend(edgecolor="none", loc="best" if outcome.tree is None else "center left")
     with replacing(path) as stream:
         figure.savefig(stream, format=Path(path).suffix.lower()[1:])
 

@@ -34,7 +34,7 @@ class SBGPU(ConicSolver):
     `problem.solver_stats.extra_stats` is the `Result` of the minimisation that CVXPY made of the problem.
     """
 
-    SUPPORTED_CONSTRAINTS = [Zero, NonNeg, SvecPSD]  # noqa: RUF012
+    SUPPORTED_CONSTRAINTS: Any = [Zero, NonNeg, SvecPSD]  # noqa: RUF012
     PSD_TRIANGLE_KIND: Any = TriangleKind.UPPER
     PSD_SQRT2_SCALING: Any = True
 
