@@ -131,6 +131,12 @@ class Maps:
         """h(y), on the device."""
         return self.xp.where(y > 0, self.box.upper, self.box.lower) @ y
 
+    def inner(self, left: Array, right: Array) -> Array:
+        """The inner product of two blocks, as a float64 vector of length one on the device."""
+        # CuPy's einsum would make this a batch of n matrix products, each with a single entry.
+        rows = np.einsum("ij,ij->i", left, right) if self.xp is np else (left * right).sum(axis=1)
+        return rows.astype(np.float64).sum(keepdims=True)
+
     def clip(self, y: Array) -> Array:
         return self.xp.minimum(self.xp.maximum(y, self.box.y_lower), self.box.y_upper)
 

@@ -118,7 +118,7 @@ class Refinement:
         pulled = []
         if self._pull is not None:
             product += self._pull
-            pulled = [xp.einsum("ij,ij->i", block, self._pull).sum(dtype=float, keepdims=True)]
+            pulled = [maps.inner(block, self._pull)]
         along = self.factor.manifold.tangent(block, product, self._scale, history.block(slot))
         numbers = [sums, along.sum(keepdims=True), maps.backend.dots(history.vectors, slot), *pulled]
         host = maps.backend.download(xp.concatenate(numbers))

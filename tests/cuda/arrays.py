@@ -16,7 +16,8 @@ class Device:
 
     current = None
 
-    def __init__(self, capacity=2**33, capability=(8, 0), reverse=False, sanitize=False):
+    def __init__(self, capacity=2**33, capability=(8, 0), reverse=False, sanitize=False, pool_limit=0):
+        self.pool_limit = pool_limit
         self.capacity, self.capability, self.reverse, self.sanitize = capacity, capability, reverse, sanitize
         self.calls = self.waits = self.uploaded = self.downloaded = self.used = self.peak = self.largest = 0
         self.launches = Counter()
@@ -38,7 +39,7 @@ class Device:
         self.waits, self.downloaded = self.waits + 1, self.downloaded + size
 
     def allocate(self, array):
-        if self.used + array.nbytes > self.capacity:
+        if self.used + array.nbytes > min(self.capacity, self.pool_limit or self.capacity):
             raise OutOfMemoryError(f"Out of memory allocating {array.nbytes:,} bytes")
         self.used += array.nbytes
         self.peak, self.largest = max(self.peak, self.used), max(self.largest, array.size)
@@ -186,8 +187,8 @@ for _name in ("shape", "dtype", "ndim", "size", "nbytes", "itemsize", "flags"):
     setattr(ndarray, _name, property(operator.attrgetter(f"_host.{_name}")))
 
 METHODS = {
-    "sum mean prod": ("ah", "axis dtype keepdims"),
-    "max min any all argmax argmin": ("ah", "axis keepdims"),
+    # With `dtype`, CuPy leaves its prebuilt reductions and takes seconds to compile one from CUB's headers.
+    "sum mean prod max min any all argmax argmin": ("ah", "axis keepdims"),
     "cumsum argsort": ("ah", "axis"),
     "astype": ("ah", "order copy"),
     "copy ravel flatten": ("ah", "order"),

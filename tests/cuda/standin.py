@@ -19,8 +19,7 @@ _FUNCTIONS = {
     "isfinite isnan isinf logical_not": ("s", "out"),
     "add subtract multiply divide power maximum minimum hypot copysign": ("ss", "out dtype"),
     "logical_and logical_or": ("ss", "out"),
-    "sum mean prod": ("ah", "axis dtype keepdims"),
-    "max min any all argmax argmin": ("ah", "axis keepdims"),
+    "sum mean prod max min any all argmax argmin": ("ah", "axis keepdims"),
     "cumsum sort argsort count_nonzero flip": ("ah", "axis"),
     "ascontiguousarray zeros_like ones_like": ("ah", "dtype"),
     "full_like": ("ah", "dtype"),
@@ -34,8 +33,8 @@ _FUNCTIONS = {
     "outer vdot": ("aa", ""),
     "take": ("aa", "axis"),
     "diag triu tril trace broadcast_to reshape tile": ("ah", ""),
-    "einsum": ("haaa", ""),
 }
+"""einsum is left out on purpose: CuPy turns it into batches of matrix products, however small."""
 _WAITING = {"flatnonzero nonzero unique": ("a", ""), "bincount": ("aa", "minlength")}
 
 
@@ -161,7 +160,9 @@ def modules(device):
     top = {name: getattr(np, name) for name in ("float32", "float64", "int32", "int64", "inf", "newaxis")}
     top |= {"ndarray": ndarray, "RawModule": RawModule, "asarray": asarray, "empty": empty}
     top["empty_like"] = lambda prototype: empty(prototype.shape, prototype.dtype)
-    top["get_default_memory_pool"] = lambda: SimpleNamespace(free_bytes=lambda: 0)
+    top["get_default_memory_pool"] = lambda: SimpleNamespace(
+        free_bytes=lambda: 0, used_bytes=lambda: device.used, get_limit=lambda: device.pool_limit
+    )
     return {
         "cupy": top | _lifted(_FUNCTIONS) | _lifted(_WAITING, waits=True),
         "cupy.linalg": linalg | {"norm": lift(np.linalg.norm, "a", "axis keepdims")},

@@ -37,6 +37,7 @@ def raising(error):
         ("cupy.cuda.runtime.getDeviceCount", lambda: 0, "no CUDA device"),
         ("cupy.RawModule", raising(RuntimeError("no libnvrtc")), r"no libnvrtc.*sbgpu\[cuda13\]"),
         ("cupy.linalg.eigh", raising(ImportError("no libcusolver" + "!" * 999)), "no libcusolver"),
+        ("cupy.ndarray.sum", raising(RuntimeError("no kernel image")), "no kernel image"),
         ("cupy.empty", raising(OutOfMemoryError()), "memory is full"),
         ("cupy.RawModule.get_function", lambda *_: lambda *_: None, "a kernel gave a wrong answer"),
     ],
@@ -60,6 +61,13 @@ def test_without_cupy(monkeypatch, caplog):
 def test_a_device_that_is_too_small():
     with stand_in(capacity=20_000), pytest.raises(DeviceError, match=r"needs about .* of device memory"):
         sbgpu.solve(build(), device="gpu")
+
+
+def test_auto_leaves_a_device_that_is_too_small(caplog):
+    with stand_in(capacity=20_000):
+        result = sbgpu.solve(build(), device="auto", max_iter=2)
+    assert result.device != "gpu" and -float("inf") < result.bound <= OPTIMUM
+    assert caplog.messages[0].startswith("using the CPU: the solve needs about")
 
 
 @pytest.mark.parametrize("fault", FAULTS)

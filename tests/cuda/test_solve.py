@@ -10,6 +10,7 @@ import sbgpu
 from sbgpu import generate, models
 from sbgpu.backends.cuda import open_device
 from sbgpu.backends.maps import Maps
+from sbgpu.backends.plain import PlainBackend
 from sbgpu.backends.protocol import Prox
 from sbgpu.bundle.settings import METRICS
 from sbgpu.bundle.stage import device_bytes
@@ -115,6 +116,16 @@ def test_products_and_steps_do_not_wait(device):
     assert (device.waits, device.uploaded) == before
 
 
+def test_the_inner_product_of_blocks(gpu):
+    generator = np.random.default_rng(0)
+    layout = random_layout("mixed", generator)[0]
+    left, right = generator.standard_normal((2, layout.n, 5), np.float32)
+    for backend in (gpu, PlainBackend()):
+        value = backend.download(Maps(layout, backend).inner(backend.upload(left), backend.upload(right)))
+        assert (value.shape, value.dtype) == ((1,), np.float64)
+        assert value[0] == pytest.approx(np.vdot(left.astype(float), right), abs=1e-5)
+
+
 def test_lanczos_waits_once_a_batch(device):
     gpu, n = open_device(), 400
     matrix, start = gpu.csr(ring(n)), gpu.random((n,), np.float64, 0)
@@ -133,11 +144,12 @@ def test_the_memory_estimate_covers_the_peak(device, edges, width):
     assert device.peak <= device_bytes(200, 200 + edges, 200 + edges, width)
 
 
-def test_memory_caps_the_width():
+@pytest.mark.parametrize("limit", ["capacity", "pool_limit"])
+def test_memory_caps_the_width(limit):
     problem = models.frequency_assignment(generate.random_graph(100, edges=2000), k=20)
     widths = []
     for capacity in (2**33, device_bytes(100, 2100, 2100, 10) / 0.9 + 1000):
-        with stand_in(capacity=int(capacity)):
+        with stand_in(**{limit: int(capacity)}):
             result = sbgpu.solve(problem, device="gpu", max_iter=2, refine_steps=2)
         assert result.status == "iteration_limit"
         widths.append(max(progress.width for progress in result.history))

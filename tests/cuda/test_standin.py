@@ -1,5 +1,6 @@
 """The stand-in offers nothing that CuPy lacks, and refuses what CuPy refuses."""
 
+import copy
 import inspect
 import re
 from importlib import import_module
@@ -46,7 +47,20 @@ def test_names_and_keywords_exist_in_cupy():
     assert [name for name in operators if not hasattr(cupy.ndarray, name)] == []
     sparse = import_module("cupyx.scipy.sparse").csr_matrix
     assert sparse.has_canonical_format.fset and sparse.get and sparse.__matmul__
-    assert cupy.RawModule.get_function and cupy.get_default_memory_pool().free_bytes
+    assert cupy.RawModule.get_function
+    pool = standin.modules(Device())["cupy"]["get_default_memory_pool"]()
+    assert set(vars(pool)) <= set(dir(cupy.get_default_memory_pool()))
+
+
+def test_a_shallow_copy_of_a_real_sparse_matrix_takes_new_values():
+    """The constructor needs a device, so the matrix is put together by hand."""
+    real_cupy()
+    template = object.__new__(import_module("cupyx.scipy.sparse").csr_matrix)
+    template.data, template.has_canonical_format = np.ones(3, np.float32), True
+    matrix = copy.copy(template)
+    matrix.data = np.ones(3)
+    assert (template.dtype, matrix.dtype, matrix.nnz) == (np.float32, np.float64, 3)
+    assert matrix.has_canonical_format
 
 
 def test_the_errors_of_real_cupy_are_caught():
@@ -70,6 +84,7 @@ def test_the_errors_of_real_cupy_are_caught():
         lambda xp, a: xp.stack([a.sum(), 1.0]),
         lambda xp, a: xp.add(a, a, where=True),
         lambda xp, a: a.max(initial=0),
+        lambda xp, a: a.sum(dtype=float),
         lambda xp, a: a.__setitem__(slice(None), np.ones(3)),
     ],
 )

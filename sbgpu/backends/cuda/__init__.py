@@ -55,6 +55,7 @@ def _try_out(backend: CudaBackend) -> None:
     block = backend.upload(dense)
     for part, result, truth in (
         ("a kernel", matrix @ block, dense @ dense),
+        ("CuPy's own kernels", (block * block).sum(axis=1), (dense * dense).sum(axis=1)),
         ("cuSPARSE", matrix @ block[0], dense @ dense[0]),
         ("cuBLAS", block @ block, dense @ dense),
         ("cuSOLVER", backend.xp.linalg.eigh(block)[0], np.linalg.eigvalsh(dense)),

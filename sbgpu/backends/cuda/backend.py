@@ -30,7 +30,11 @@ class CudaBackend:
         """Whether float64 runs at half the rate of float32, and not at a 32nd or less."""
 
     def free_memory(self) -> int:
-        return int(self.xp.cuda.runtime.memGetInfo()[0] + self.xp.get_default_memory_pool().free_bytes())
+        pool = self.xp.get_default_memory_pool()
+        free = self.xp.cuda.runtime.memGetInfo()[0] + pool.free_bytes()
+        # CUPY_GPU_MEMORY_LIMIT sets this, and zero means that there is none.
+        limit = pool.get_limit()
+        return int(min(free, max(limit - pool.used_bytes(), 0)) if limit else free)
 
     def upload(self, array: np.ndarray) -> Array:
         return self.xp.asarray(np.ascontiguousarray(array))
