@@ -66,12 +66,11 @@ class Bounds:
         pending = self._pending
         if pending is not None and pending.stage is not None:
             self._pending = replace(pending, y=pending.stage.y(pending.y), stage=None)
-        if not trace.implied:
-            # What holds under a smaller assumed trace says nothing about this one.
-            if self.best is not None and self.best.trace.high < trace.high:
-                self.best = None
-            if pending is not None and pending.certifier.trace.high < trace.high:
-                self._pending = None
+        # What holds under a smaller assumed trace says nothing about this one.
+        if self.best is not None and not self.best.trace.covers(trace):
+            self.best = None
+        if pending is not None and not pending.certifier.trace.covers(trace):
+            self._pending = None
         self.certifier = Certifier(flat, trace, self.mode, self.generator, risks=self._risks)
         self._cuts = cuts
         self._seconds = self._guess or self.certifier.seconds

@@ -1,8 +1,9 @@
-"""Cholesky factorisation of a sparse or dense matrix, with SciPy alone.
+"""Prove a sparse or dense matrix positive definite by Cholesky factorisation, with SciPy alone.
 
 A narrow matrix is factorised as a band. Otherwise rounds of mutually independent low-degree rows are
 eliminated by sparse products, and LAPACK takes the dense rest. Each route computes the Cholesky recurrence
-in some order, so the usual backward error bound holds (Higham, Accuracy and Stability, Theorem 10.3).
+in some order, so the usual backward error bound holds (Higham, Accuracy and Stability, Theorem 10.3),
+and each lowers the diagonal by that much first.
 """
 
 from collections.abc import Callable
@@ -11,9 +12,13 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 import scipy.sparse
-from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
 
 from sbgpu.limits import available_memory
+from sbgpu.problem.slack import EPSILON
+
+UNDERFLOW = 1e-290
+"""More than all the underflows of a factorisation can add up to."""
 
 # Nominal rates of one core. Decisions use these and not the clock, so that runs repeat exactly.
 DENSE_RATE = 5e10
@@ -21,6 +26,7 @@ _BAND_RATE = 2e10
 _SPARSE_RATE = 2e7
 _ROUND_SECONDS = 1e-3
 _MOST_NONZEROS = 1.5e7
+_BAND_SHARE = 1 / 12
 
 
 class TooCostly(Exception):
@@ -30,7 +36,7 @@ class TooCostly(Exception):
 @dataclass(frozen=True)
 class Factorisation:
     solve: Callable[[np.ndarray], np.ndarray] | None
-    """None if the matrix is not positive definite."""
+    """None unless the matrix is positive definite. It inverts the matrix less its margin."""
     seconds: float
     """Nominal."""
 
@@ -39,13 +45,31 @@ def dense_seconds(n: int) -> float:
     return n**3 / 3 / DENSE_RATE + n * n * 2e-9
 
 
+def fits(size: float) -> bool:
+    return size <= 2**27 or size <= available_memory() / 2
+
+
 def afford(seconds: float, size: float, budget: float) -> None:
-    if seconds > budget or (size > 2**27 and size > available_memory() / 2):
+    if seconds > budget or not fits(size):
         raise TooCostly
+
+
+def _margin(diagonal: np.ndarray, coupled: np.ndarray | int) -> np.ndarray:
+    """What rounding can hide, if no row of L + L^T has more than `coupled` entries.
+
+    L L^T differs from A by at most gamma * sqrt(a_ii * a_jj) at those entries, with gamma = (coupled + 2)
+    roundoffs. In the psd order that is at most gamma * coupled * Diag(A), however the rows are scaled.
+    """
+    return (coupled + 8.0) * coupled * EPSILON * np.abs(diagonal) + UNDERFLOW
 
 
 def factorise_dense(matrix: np.ndarray) -> Factorisation:
     """Overwrites the symmetric matrix."""
+    np.fill_diagonal(matrix, matrix.diagonal() - _margin(matrix.diagonal(), len(matrix)))
+    return _factorise_core(matrix)
+
+
+def _factorise_core(matrix: np.ndarray) -> Factorisation:
     factor, info = scipy.linalg.lapack.dpotrf(matrix.T, lower=True, clean=False, overwrite_a=True)
 
     def solve(vector: np.ndarray) -> np.ndarray:
@@ -63,6 +87,9 @@ def factorise(matrix: scipy.sparse.csr_array, budget: float) -> Factorisation:
         banded = _factorise_band(matrix, budget)
         if banded is not None:
             return banded
+    component = connected_components(matrix, connection="strong")[1]
+    margin = _margin(matrix.diagonal(), np.bincount(component)[component])
+    matrix = matrix - diagonal_matrix(margin)
     rounds, spent = [], 0.0
     while matrix.shape[0] > 1 and dense_seconds(size := matrix.shape[0]) > 4 * _seconds(matrix.nnz):
         pivots = matrix.diagonal()
@@ -84,7 +111,7 @@ def factorise(matrix: scipy.sparse.csr_array, budget: float) -> Factorisation:
         matrix = rest[:, ~chosen] - columns @ columns.T
         rounds.append((chosen, roots, columns))
     afford(spent + dense_seconds(matrix.shape[0]), 8.0 * matrix.shape[0] ** 2, budget)
-    core = factorise_dense(matrix.toarray())
+    core = _factorise_core(matrix.toarray())
 
     def solve(vector: np.ndarray) -> np.ndarray:
         assert core.solve is not None
@@ -100,6 +127,11 @@ def factorise(matrix: scipy.sparse.csr_array, budget: float) -> Factorisation:
         return vector
 
     return Factorisation(None if core.solve is None else solve, spent + core.seconds)
+
+
+def diagonal_matrix(values: np.ndarray) -> scipy.sparse.csr_array:
+    places = np.arange(len(values) + 1, dtype=np.int32)
+    return scipy.sparse.csr_array((values, places[:-1], places), shape=(len(values), len(values)))
 
 
 def _seconds(nonzeros: float) -> float:
@@ -128,7 +160,7 @@ def _factorise_band(matrix: scipy.sparse.csr_array, budget: float) -> Factorisat
     below = np.repeat(position, np.diff(matrix.indptr)) - cols
     width = int(below.max(initial=0)) + 1
     seconds = _seconds(matrix.nnz) + n * width * (width / _BAND_RATE + 4e-9)
-    if width > n / 12:
+    if width > _BAND_SHARE * n:
         return None
     try:
         afford(seconds, 8.0 * n * width, budget)
@@ -136,6 +168,7 @@ def _factorise_band(matrix: scipy.sparse.csr_array, budget: float) -> Factorisat
         return None
     band, lower = np.zeros((width, n), order="F"), below >= 0
     band[below[lower], cols[lower]] = matrix.data[lower]
+    band[0] -= _margin(band[0], 2 * width)
     factor, info = scipy.linalg.lapack.dpbtrf(band, lower=True, overwrite_ab=True)
 
     def solve(vector: np.ndarray) -> np.ndarray:

@@ -5,16 +5,21 @@ from collections.abc import Callable
 
 import numpy as np
 import scipy.linalg
-import scipy.sparse
-from scipy.sparse.csgraph import connected_components
 
-from sbgpu.eigen.cholesky import Factorisation, afford, dense_seconds, factorise, factorise_dense
+from sbgpu.eigen.cholesky import (
+    UNDERFLOW,
+    Factorisation,
+    afford,
+    dense_seconds,
+    diagonal_matrix,
+    factorise,
+    factorise_dense,
+)
 from sbgpu.problem.flat import Flat
-from sbgpu.problem.slack import EPSILON, SlackMatrix
+from sbgpu.problem.slack import EPSILON, TINY, SlackMatrix
 from sbgpu.problem.trace import Trace
 
 FAILURE_PROBABILITY = 1e-9
-_UNDERFLOW = 1e-290
 
 
 def dual_value(flat: Flat, trace: Trace, y: np.ndarray, shift: float, offset: float) -> float:
@@ -22,41 +27,45 @@ def dual_value(flat: Flat, trace: Trace, y: np.ndarray, shift: float, offset: fl
     if not ((flat.y_lower <= y) & (y <= flat.y_upper) & np.isfinite(y)).all():
         return math.inf
     terms = np.append(flat.support_terms(y)[y != 0], [offset, max(trace.low * shift, trace.high * shift)])
-    # NumPy sums in pairs, over leaves of at most 128 terms; this also covers a few roundings in the data.
-    value = float(terms.sum() + (24 + math.log2(len(terms))) * EPSILON * np.abs(terms).sum())
+    # Beyond the sum's own roundings this covers a few in the data, and each product that may underflow.
+    allowance = (24 + math.log2(len(terms))) * EPSILON * np.abs(terms).sum()
+    allowance += (len(terms) - 2 + (shift != 0)) * EPSILON * TINY
+    value = _sum_in_pairs(terms) + float(allowance)
     return value if math.isfinite(value) else math.inf
+
+
+def _sum_in_pairs(terms: np.ndarray) -> float:
+    """No term is rounded more than log2(count) + 1 times, which `np.sum` does not promise. Overwrites."""
+    while len(terms) > 1:
+        kept = (len(terms) + 1) // 2
+        terms[: len(terms) - kept] += terms[kept:]
+        terms = terms[:kept]
+    return float(terms[0])
 
 
 def by_dominance(slack: SlackMatrix) -> float:
     """A shift from Gershgorin's theorem: crude, but it takes one pass."""
-    return math.inf if slack.operator is not None else float(slack.gershgorin()[1].max())
+    shift = math.inf if slack.operator is not None else float(slack.gershgorin()[1].max())
+    return shift if math.isfinite(shift) else math.inf
 
 
 def by_cholesky(slack: SlackMatrix, shift: float, budget: float) -> Factorisation:
-    """Factorise shift * I - S less a margin. Success proves the shift.
-
-    The computed factor is exact for a matrix that differs by at most gamma * sqrt(a_ii * a_jj) in each entry
-    of a connected component, with gamma = (size + 1) roundoffs: in norm, gamma times the component's trace.
-    """
+    """Factorise shift * I - S less its errors. Success proves the shift."""
     n = slack.n
-    if not slack.is_sparse:
-        afford(dense_seconds(n), 24.0 * n * n, budget)
-        matrix, error = slack.dense()
-        diagonal = _with_margin(matrix.diagonal(), error, shift, np.zeros(n, int))
-        np.negative(matrix, out=matrix)
-        np.fill_diagonal(matrix, diagonal)
-        return factorise_dense(matrix)
-    component = connected_components(slack.sparse, connection="strong")[1]
-    own = slack.sparse.diagonal()
-    outside = scipy.sparse.diags_array(own, format="csr") - slack.sparse
-    diagonal = _with_margin(own, slack.error, shift, component)
-    return factorise(outside + scipy.sparse.diags_array(diagonal, format="csr"), budget)
+    if slack.is_sparse:
+        lowered = _lowered(shift, slack.sparse.diagonal(), slack.error)
+        return factorise(diagonal_matrix(lowered) - slack.sparse, budget)
+    afford(dense_seconds(n), (24.0 if slack.operator is None else 32.0) * n * n, budget)
+    matrix, error = slack.dense()
+    diagonal = _lowered(shift, matrix.diagonal(), error) - matrix.diagonal()
+    np.negative(matrix, out=matrix)
+    np.fill_diagonal(matrix, diagonal)
+    return factorise_dense(matrix)
 
 
-def _with_margin(diagonal: np.ndarray, error: np.ndarray, shift: float, component: np.ndarray) -> np.ndarray:
-    shifted = shift - diagonal
-    margins = (np.bincount(component) + 8) * EPSILON * np.bincount(component, np.abs(shifted))
-    return shifted - (margins[component] + error + 2 * EPSILON * np.abs(shifted) + _UNDERFLOW)
+def _lowered(shift: float, diagonal: np.ndarray, error: np.ndarray) -> np.ndarray:
+    """The shift, less the error of S and that of subtracting S's diagonal from the result."""
+    return shift - (error + 2 * EPSILON * (abs(shift) + np.abs(diagonal) + error))
 
 
 def by_random_lanczos(
@@ -70,12 +79,15 @@ def by_random_lanczos(
     """
     exponent = math.log(2 * 1.648 * math.sqrt(slack.n) / risk)
     low, high = extreme_values(slack.__matmul__, generator.standard_normal(slack.n), 20)
-    wanted = exponent * math.sqrt(1.1 * (high - low) / max(precision, _UNDERFLOW)) / 2
+    if not math.isfinite(high - low):
+        return math.inf, 0
+    wanted = exponent * math.sqrt(1.1 * max(high - low, 0) / max(precision, UNDERFLOW)) / 2
     steps = math.ceil(max(min(wanted, max_steps), 1.5 * exponent))
     low, high = extreme_values(slack.__matmul__, generator.standard_normal(slack.n), steps)
     share = (exponent / (2 * steps - 1)) ** 2
-    rounding = slack.error.max() + (slack.n + steps) * EPSILON * max(-low, high)
-    return high + share * (high - low) / (1 - 2 * share) + float(rounding), steps
+    rounding = float(slack.error.max()) + (slack.n + steps) * EPSILON * max(-low, high) + 4 * UNDERFLOW
+    shift = high + share * (high - low) / (1 - 2 * share) + rounding
+    return shift if math.isfinite(shift) else math.inf, steps
 
 
 def extreme_values(
@@ -90,9 +102,9 @@ def extreme_values(
         alpha.append(scipy.linalg.blas.ddot(following, current))
         following = axpy(current, following, a=-alpha[-1])
         beta.append(scipy.linalg.blas.dnrm2(following))
-        if not math.isfinite(beta[-1]):
+        if not math.isfinite(alpha[-1] + beta[-1]):
             return -math.inf, math.inf
-        if beta[-1] < _UNDERFLOW:
+        if beta[-1] < UNDERFLOW:
             break
         following /= beta[-1]
         previous, current = current, following

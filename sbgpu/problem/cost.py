@@ -81,5 +81,5 @@ def _check_operator(operator: LinearOperator) -> None:
     if np.iscomplexobj(images) or not np.isfinite(images).all():
         raise InputError("cost returned NaN, an infinite or a complex value")
     products = probes.T @ images
-    if abs(products[0, 1] - products[1, 0]) > 1e-10 * np.linalg.norm(images):
+    if abs(products[0, 1] - products[1, 0]) > 1e-10 * np.hypot.reduce(images.ravel()):
         raise InputError("cost is not symmetric: u.(C v) differs from v.(C u) for random u and v")

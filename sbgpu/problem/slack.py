@@ -10,6 +10,8 @@ from sbgpu.problem.flat import Flat
 
 EPSILON = float(np.finfo(np.float64).eps)
 """Twice the unit roundoff, so k * EPSILON covers k roundings and their second-order terms."""
+TINY = float(np.finfo(np.float64).tiny)
+"""The least normal number. A product that underflows is off by at most EPSILON * TINY."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +25,7 @@ class SlackMatrix:
     scale: np.ndarray
     """The diagonal of D."""
     error: np.ndarray
-    """The exact S is below the computed one (dense or not) plus Diag(error), in the psd order."""
+    """The exact S is within Diag(error) of the computed one (dense or not), in the psd order."""
 
     @property
     def n(self) -> int:
@@ -47,7 +49,7 @@ class SlackMatrix:
         if self.weights.size:
             matrix += (self.vectors * self.weights) @ self.vectors.T
         if self.operator is not None:
-            part = np.asarray(self.operator @ np.eye(self.n)) * self.scale * self.scale[:, None]
+            part = np.asarray(self.operator @ np.eye(self.n)) * np.outer(self.scale, self.scale)
             error += 8 * EPSILON * (np.abs(part).sum(axis=0) + np.abs(part).sum(axis=1))
             matrix += (part + part.T) / 2
         return matrix, error
@@ -73,14 +75,21 @@ def assemble(flat: Flat, y: np.ndarray, scale: np.ndarray, *, with_cost: bool = 
     values[rows == cols] /= 2
     upper = scipy.sparse.csr_array((values, (rows, cols)), shape=(n, n))
 
-    weights = np.concatenate([cost.weights[some], -y[terms.vector_index] * terms.weights])
-    vectors = (np.hstack([cost.vectors[:, some], terms.vectors]) * scale[:, None])[:, weights != 0]
-    weights = weights[weights != 0]
+    factors = np.concatenate([np.ones(len(cost.weights))[some], -y[terms.vector_index]])
+    weights = np.concatenate([cost.weights[some], terms.weights])
+    present = (factors != 0) & (weights != 0)
+    vectors = np.hstack([cost.vectors[:, some], terms.vectors])[:, present] * scale[:, None]
+    weights = factors[present] * weights[present]
 
     # An entry sums at most `depth` rounded products, and a symmetric matrix is below its absolute row sums.
+    # The small additions cover products that underflow and are then multiplied by something large.
     depth = np.bincount(rows, minlength=n) - np.diff(upper.indptr) + 8 + len(weights)
-    sizes = np.abs(values) * depth[rows]
-    error = np.bincount(rows, sizes, n) + np.bincount(cols, sizes, n)
-    error = error + (len(weights) + 8) * (np.abs(vectors) @ (np.abs(weights) * np.abs(vectors).sum(axis=0)))
+    sizes = (np.abs(values) + TINY * max(1.0, scale.max()) ** 2) * depth[rows]
+    error = (np.bincount(rows, sizes, n) + np.bincount(cols, sizes, n)).astype(float)
+    if len(weights):
+        lengths = np.abs(vectors) + TINY**0.5
+        sums = lengths.sum(axis=0)
+        spread = lengths @ ((np.abs(weights) + TINY) * sums) + TINY * (n * len(sums) + sums.sum())
+        error += (len(weights) + 8) * spread
     operator = cost.operator if with_cost else None
     return SlackMatrix((upper + upper.T).tocsr(), vectors, weights, operator, scale, EPSILON * error)

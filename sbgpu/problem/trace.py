@@ -1,15 +1,18 @@
 """What the constraints imply about the trace of X, with rounding allowed for."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse
 
 from sbgpu.problem.flat import Flat
-from sbgpu.problem.slack import EPSILON, assemble
+from sbgpu.problem.slack import EPSILON, TINY, assemble
 
 _CONSTANT = 1e-9
+_RANGE = 1e290
+"""Between this and its reciprocal, rounding errors are relative."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +40,10 @@ class Trace:
             return self.high
         return float(f"{self.scale @ self.scale if self.fixed_diagonal else self.high:.11g}")
 
+    def covers(self, other: "Trace") -> bool:
+        """Whether a bound that was proved under this trace holds under the other one too."""
+        return self.implied or self.high >= other.reported
+
 
 def assumed_trace(flat: Flat, high: float) -> Trace:
     return Trace(0.0, high, np.ones(flat.n), implied=False)
@@ -50,18 +57,27 @@ def choose_trace(flat: Flat, limit: float | None) -> Trace | None:
     return implied
 
 
+@np.errstate(over="ignore")
 def guess_trace(flat: Flat) -> float:
     """A first assumption: somewhat above the least trace that any one constraint needs."""
     terms = flat.terms
-    squares = np.bincount(terms.index, terms.values**2, flat.m)
-    squares = squares + np.bincount(
-        terms.vector_index, (terms.weights * (terms.vectors**2).sum(0)) ** 2, flat.m
-    )
-    needed = np.maximum(np.maximum(flat.lower, -flat.upper), 0)[squares > 0] / np.sqrt(squares[squares > 0])
-    return 4 * float(np.linalg.norm(needed)) or float(flat.n)
+    sizes = np.concatenate([terms.values, terms.weights * (terms.vectors**2).sum(0)])
+    norms = _norms(np.concatenate([terms.index, terms.vector_index]), sizes, flat.m)
+    needed = np.maximum(np.maximum(flat.lower, -flat.upper), 0)[norms > 0] / norms[norms > 0]
+    guess = 4 * float(scipy.linalg.norm(needed, check_finite=False))
+    return min(max(guess, 1 / _RANGE), _RANGE) if guess > 0 else float(flat.n)
 
 
+def _norms(index: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
+    """The Euclidean norm of each group, without squares that could leave the range."""
+    largest = np.zeros(count)
+    np.maximum.at(largest, index, np.abs(values))
+    return largest * np.sqrt(np.bincount(index, (values / np.maximum(largest, TINY)[index]) ** 2, count))
+
+
+@np.errstate(all="ignore")
 def implied_trace(flat: Flat) -> Trace | None:
+    """The guesses may be inexact or not finite: `_from_multipliers` proves each one that is used."""
     terms = flat.terms
     plain = np.ones(flat.m, bool)
     plain[terms.vector_index] = False
@@ -88,7 +104,9 @@ def _fixed_diagonal(flat: Flat, candidates: np.ndarray) -> Trace | None:
     terms, n = flat.terms, flat.n
     single = np.flatnonzero(candidates[terms.index])
     index = terms.index[single]
-    single = single[(np.bincount(index)[index] == 1) & (terms.values[single] * flat.upper[index] > 0)]
+    entries = flat.upper[index] / terms.values[single]
+    usable = (entries > 1 / _RANGE) & (entries < _RANGE) & (np.abs(flat.upper[index]) > 1 / _RANGE)
+    single = single[(np.bincount(index)[index] == 1) & usable]
     source = np.full(n, -1)
     source[terms.rows[single]] = single
     if (source < 0).any():
@@ -131,7 +149,7 @@ def _least_squares(flat: Flat, usable: np.ndarray) -> np.ndarray:
     if len(np.unique(rows[rows == cols])) < flat.n:
         return y
     keys, place = np.unique(rows.astype(np.int64) * flat.n + cols, return_inverse=True)
-    norms = np.sqrt(np.bincount(terms.index[chosen], terms.values[chosen] ** 2, flat.m))
+    norms = _norms(terms.index[chosen], terms.values[chosen], flat.m)
     norms[norms == 0] = 1
     index = terms.index[chosen]
     matrix = scipy.sparse.csr_array(
@@ -146,15 +164,23 @@ def _from_multipliers(flat: Flat, y: np.ndarray) -> Trace | None:
     ones = np.ones(flat.n)
     low, high = assemble(flat, -y, ones, with_cost=False).gershgorin()
     least, most = low.min(), high.max()
-    if not least > 1e-6 * most:
+    if not least > max(1e-6 * most, 1 / _RANGE) or not most < math.inf:
         return None
-    above, below = (flat.support_terms(side)[y != 0] for side in (y, -y))
-    top = (math.fsum(above) + 2 * EPSILON * np.abs(above).sum()) / least * (1 + EPSILON)
-    if not 0 < top < math.inf:
-        # With a cap of zero or less any positive one holds too, and the solver needs room.
-        return Trace(0.0, 1.0, ones) if top <= 0 else None
-    trace = Trace(0.0, float(top), ones, multipliers=y / least)
-    if np.where(y > 0, flat.y_lower == -np.inf, flat.y_upper == np.inf)[y != 0].all():
-        bottom = (-math.fsum(below) - 2 * EPSILON * np.abs(below).sum()) / most * (1 - EPSILON)
-        trace = replace(trace, low=float(min(max(bottom, 0.0), top)))
-    return trace
+    top = _support(flat, y) / least * (1 + 2 * EPSILON)
+    if not top < math.inf:
+        return None
+    if top < 1 / _RANGE:
+        # With a cap of about zero or less any larger one holds too, and the solver needs room.
+        return Trace(0.0, 1.0, ones)
+    bottom = -_support(flat, -y) / most * (1 - 2 * EPSILON)
+    return Trace(
+        float(min(bottom, top)) if bottom > 1 / _RANGE else 0.0, float(top), ones, multipliers=y / least
+    )
+
+
+def _support(flat: Flat, y: np.ndarray) -> float:
+    """A cap on <y, A(X)>. A side whose multiplier is bounded may be violated, and gives none."""
+    hard = np.where(y > 0, flat.y_upper == np.inf, flat.y_lower == -np.inf)[y != 0].all()
+    terms = flat.support_terms(y)[y != 0]
+    size = float(np.abs(terms).sum())
+    return math.fsum(terms) + 2 * EPSILON * (size + len(terms) * TINY) if hard and size < _RANGE else math.inf
