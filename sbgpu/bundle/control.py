@@ -19,6 +19,8 @@ _BALANCE = 2.5
 """The weight aims at an error in f that is this many times the doubt from infeasibility."""
 _BARRIER_PRICE = 0.3
 """What the barrier may cost the bound, as a share of the error in f."""
+_LARGEST_ERROR = 0.008
+"""Per row. The first errors are far larger, and a barrier that strong would swamp the cost."""
 _SINGLE_PRECISION_SLOPE = 1e-6
 """A gradient this small is within a few roundings of float32."""
 
@@ -78,7 +80,8 @@ class Control:
         Between descent steps the weight may only rise.
         """
         n, refinement = self.maps.n, self.refinement
-        self._error = min(max(error, 0.7 * self._error), 0.97 * self._error) if self._error else error
+        ceiling = 0.97 * self._error or _LARGEST_ERROR * n
+        self._error = min(max(error, 0.7 * self._error), ceiling)
         self._error_per_slope = max(error / refinement.smoothed, 0.3 * n)
         # An error that the gradient is too small to explain lies outside the span of R.
         self._starved = error > 3 * n * refinement.slope

@@ -231,6 +231,8 @@ class Run:
             flat = self._flat = flatten(self._whole)
             trace = choose_trace(flat, self.settings.trace_bound)
             self._trace = trace or assumed_trace(flat, assumption or guess_trace(flat))
+        if self.stage is not None:
+            self.stage.release()
         self._earlier_work, self.stage = self._work(), None
         self.bounds.begin(flat, self._trace, self.pool.cuts)
 

@@ -67,11 +67,12 @@ class Stage:
             self.maps = Maps(layout, backend)
             factor = self._first_factor(start.factor, max_width, generator)
             y = self._first_y(start)
-        self.method: SpectralBundle = (
-            Classic(factor, y, start.step, settings, clock)
-            if settings.refine_steps == 0
-            else Refined(factor, y, start.step, start.age, settings, clock)
-        )
+        self.method: SpectralBundle
+        if settings.refine_steps == 0:
+            self.method = Classic(factor, y, start.step, settings, clock)
+        else:
+            with clock.timing("set-up"):
+                self.method = Refined(factor, y, start.step, start.age, settings, clock)
 
     def y(self, y: Array) -> np.ndarray:
         """On the host, and within its bounds whatever the device did."""
@@ -92,6 +93,11 @@ class Stage:
         method = self.method
         age = method.control.age if isinstance(method, Refined) else 0
         return Start(self.y(method.centre.y), self.factor(), method.step, age, self.y(self.maps.origin))
+
+    def release(self) -> None:
+        """Give up the bulk of the memory, before the next stage asks how much is free."""
+        if isinstance(self.method, Refined):
+            self.method.refinement.forget()
 
     def unused_trace(self) -> float:
         """The share of a trace bound that the aggregate leaves."""

@@ -17,6 +17,7 @@ PROBLEMS = {
     "bisection": lambda: models.bisection(GRAPH),
     "odd bisection": lambda: models.bisection(random_graph(11, 0)),
     "equipartition": lambda: models.equipartition(GRAPH, 3),
+    "equipartition-all": lambda: models.equipartition(GRAPH, 3, pairs="all"),
     "theta": lambda: models.lovasz_theta(GRAPH),
     "schrijver": lambda: models.lovasz_theta(GRAPH, complement=True, schrijver=True),
     "vector_colouring": lambda: models.vector_colouring(GRAPH),
