@@ -113,8 +113,10 @@ class Layout:
 
     @cached_property
     def largest_side(self) -> float:
-        """At most 1, and 1 if all sides are zero."""
-        return min(1.0, max(float(np.abs(side).max(initial=0)) for side in self.box[:2])) or 1.0
+        """At most 1, and 1 if all sides are zero. Sides that rule out X = 0 come first: a cap may be idle."""
+        lower, upper, y_lower, y_upper = self.box
+        needed = float(max(lower[y_lower < 0].max(initial=0), -upper[y_upper > 0].min(initial=0)))
+        return min(1.0, needed or max(float(np.abs(side).max(initial=0)) for side in (lower, upper))) or 1.0
 
 
 def lay_out(flat: Flat, trace: Trace) -> Layout:

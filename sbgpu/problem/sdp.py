@@ -114,7 +114,7 @@ class Problem:
         block = np.repeat(np.arange(len(sizes)), sizes)
         outside = block[rows] != block[cols]
         if outside.any():
-            k = np.argmax(outside)
+            k = int(np.argmax(outside))
             raise InputError(f"{name} has an entry at ({rows[k]}, {cols[k]}), outside the blocks")
         for k, vector in enumerate(vectors.T):
             if len(np.unique(block[vector != 0])) > 1:

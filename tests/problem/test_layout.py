@@ -111,3 +111,10 @@ def test_a_full_clique_implies_a_face(size, faces):
     clique = EntryConstraints(rows, cols, equals=-2 / 3)
     layout = checked_layout(problem_with(DiagonalConstraints(6, equals=2), clique, n=6))
     assert len(layout.faces) == faces and layout.m == 6 + len(rows) + faces
+
+
+@pytest.mark.parametrize("cap", [1e8, 1e12])
+def test_an_idle_cap_does_not_make_zero_look_feasible(cap):
+    problem = sbgpu.Problem([[1, 2], [2, 5]], DiagonalConstraints(2, lower=1, upper=cap))
+    result = sbgpu.solve(problem, device="numpy", max_iter=20)
+    assert result.bound <= 1 and (result.status != "optimal" or result.bound >= 1 - 2e-4)
