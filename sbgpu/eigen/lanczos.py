@@ -61,7 +61,7 @@ def largest(
     enough: float = math.inf,
     interrupted: Callable[[], bool] = bool,
 ) -> tuple[Ritz, int]:
-    """Up to `count` top Ritz pairs from the Krylov space of `start` and the columns of `known`, and the steps.
+    """Up to `count` top Ritz pairs from the Krylov space of `start` and `known`'s columns, and the steps.
 
     Stops once the top value seems within `accuracy` of the largest eigenvalue, or passes `enough`.
     One Krylov space holds one vector of each eigenspace; `known` brings in the others.
@@ -85,7 +85,7 @@ def largest(
             converged = len(alpha) < length or abs(beta[-1] * vectors[-1, 0]) <= accuracy / 4
             finished = resolved or converged or values[0] > enough or interrupted()
             previous = values[0]
-        weights = top_of_tridiagonal(alpha, beta, count)[1].astype(dtype)
+        weights: np.ndarray = top_of_tridiagonal(alpha, beta, count)[1].astype(dtype)
         found = (basis[: len(alpha)].T @ backend.upload(weights)).astype(np.float64)
         ritz = rayleigh_ritz(backend, matrix, dtype, xp.concatenate([found, known], axis=1), count)
         if finished or taken >= max_steps:
