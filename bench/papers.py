@@ -24,8 +24,6 @@ from sbgpu.bundle.settings import DEVICES
 from sbgpu.discrete.triangles import violated_triangles
 
 _FIRST_PAPERS = {"metric": "none", "bundle_size": 25}
-_PATIENCE = 4
-"""A run is given up after this many times the paper's count."""
 _TRIANGLES = 1600
 _SECOND_ORDER_ACCURACY = 1e-6
 _SUBMATRIX_ORDERS = (3, 5, 7)
@@ -88,7 +86,7 @@ def max_cut(options: argparse.Namespace, settings: dict[str, Any]) -> Iterator[C
     yield "graph", "their accuracy", "theirs", "ours", "ratio", "verified"
     for name, problem in _graphs(options, theirs.MAX_CUT):
         row = theirs.MAX_CUT[name]
-        limit = _PATIENCE * row.iterations
+        limit = options.patience * row.iterations
         ours = count(problem, row.optimum, [row.accuracy], max_iter=limit, **_FIRST_PAPERS, **settings)
         first = ours.iterations[0]
         ratio = f"{first / row.iterations:.2f}" if first else ""
@@ -102,7 +100,7 @@ def triangles(options: argparse.Namespace, settings: dict[str, Any]) -> Iterator
         rows = theirs.TRIANGLES_COARSE[name], theirs.TRIANGLES_FINE[name]
         problem = with_triangles(plain, _TRIANGLES, **settings)
         optimum = reference(problem, rows[1].accuracy / 5, **settings)
-        limit, accuracies = _PATIENCE * rows[1].iterations, [row.accuracy for row in rows]
+        limit, accuracies = options.patience * rows[1].iterations, [row.accuracy for row in rows]
         ours = count(problem, optimum, accuracies, max_iter=limit, **_FIRST_PAPERS, **settings)
         cells: list[object] = [name, rows[1].optimum, f"{optimum:.7g}"]
         for row, first in zip(rows, ours.iterations, strict=True):
@@ -112,36 +110,42 @@ def triangles(options: argparse.Namespace, settings: dict[str, Any]) -> Iterator
 
 def random_sdps(options: argparse.Namespace, settings: dict[str, Any]) -> Iterator[Cells]:
     """Second-order paper, Table 3: mean oracle calls on random SDPs, theirs / ours."""
-    yield "n", "m", "instances", *theirs.RANDOM_METRICS, "worst verified"
+    metrics = [metric for metric in theirs.RANDOM_METRICS if metric in options.metrics]
+    yield "n", "m", "instances", *metrics, "worst verified"
     for n, m in options.sizes:
         seeds = range(options.seeds)
         problems = [sbgpu.generate.random_sdp(n, m, p, seed) for p in _SUBMATRIX_ORDERS for seed in seeds]
-        yield n, m, *_by_metric(problems, theirs.RANDOM_METRICS, theirs.RANDOM[n, m], settings)
+        calls = dict(zip(theirs.RANDOM_METRICS, theirs.RANDOM[n, m], strict=True))
+        yield n, m, *_by_metric(problems, calls, options, settings)
 
 
 def grids(options: argparse.Namespace, settings: dict[str, Any]) -> Iterator[Cells]:
     """Second-order paper, Table 6: mean oracle calls on max-cut of h x h x h spin glasses, theirs / ours."""
-    yield "h", "instances", *theirs.GRID_METRICS, "worst verified"
+    metrics = [metric for metric in theirs.GRID_METRICS if metric in options.metrics]
+    yield "h", "instances", *metrics, "worst verified"
     for side in options.sides:
         seeds = range(options.seeds)
         graphs = (sbgpu.generate.toroidal_graph([side] * 3, weights="signed", seed=seed) for seed in seeds)
-        problems = [sbgpu.models.max_cut(graph) for graph in graphs]
-        yield side, *_by_metric(problems, theirs.GRID_METRICS, theirs.GRIDS[side,], settings)
+        calls = dict(zip(theirs.GRID_METRICS, theirs.GRIDS[side,], strict=True))
+        yield side, *_by_metric([sbgpu.models.max_cut(graph) for graph in graphs], calls, options, settings)
 
 
 def _by_metric(
-    problems: Sequence[sbgpu.Problem], metrics: Sequence[str], calls: Sequence[int], settings: dict[str, Any]
+    problems: Sequence[sbgpu.Problem],
+    calls: dict[str, int],
+    options: argparse.Namespace,
+    settings: dict[str, Any],
 ) -> Cells:
     optima = [reference(problem, _SECOND_ORDER_ACCURACY / 10, **settings) for problem in problems]
     cells, worst = [], 0.0
-    for metric, their_calls in zip(metrics, calls, strict=True):
-        chosen = {"metric": metric, "max_iter": _PATIENCE * max(calls), **settings}
+    for metric in (metric for metric in calls if metric in options.metrics):
+        chosen = {"metric": metric, "max_iter": options.patience * max(calls.values()), **settings}
         runs = [
             count(problem, optimum, [_SECOND_ORDER_ACCURACY], **chosen)
             for problem, optimum in zip(problems, optima, strict=True)
         ]
         unfinished = ">" * any(run.iterations[0] is None for run in runs)
-        cells.append(f"{their_calls} / {unfinished}{mean(run.oracle_calls for run in runs):.0f}")
+        cells.append(f"{calls[metric]} / {unfinished}{mean(run.oracle_calls for run in runs):.0f}")
         worst = max(worst, *(run.verified for run in runs))
     return len(problems), *cells, f"{worst:.1e}"
 
@@ -182,14 +186,16 @@ def main(arguments: Sequence[str]) -> int:
     add("--graphs", nargs="+", choices=theirs.MAX_CUT, metavar="NAME", help="by default all that are found")
     add("--sizes", nargs="+", type=_size, default=[(100, 100), (300, 100), (100, 500)], metavar="NxM")
     add("--sides", nargs="+", type=int, default=[10], choices=[side for (side,) in theirs.GRIDS])
+    add("--metrics", nargs="+", choices=theirs.RANDOM_METRICS, default=theirs.RANDOM_METRICS)
     add("--seeds", type=int, default=1, help="for each kind of generated instance; the paper has 5")
+    add("--patience", type=int, default=4, help="give a run up after this many times the paper's count")
     add("--device", default="cpu", choices=DEVICES)
     add("--threads", type=int, default=1)
     options = parser.parse_args(arguments)
     if unknown := [name for name in options.tables if name not in TABLES]:
         parser.error(f"unknown table {unknown[0]!r}: choose from {', '.join(TABLES)}")
-    if options.seeds < 1:
-        parser.error("--seeds must be at least 1")
+    if min(options.seeds, options.patience) < 1:
+        parser.error("--seeds and --patience must be at least 1")
     try:
         for name in options.tables or TABLES:
             print(f"\n{TABLES[name].__doc__}\n")

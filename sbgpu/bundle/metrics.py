@@ -20,6 +20,8 @@ _START = 0.01
 _NEGLIGIBLE = 1e-6
 """Eigenvalues of a low-rank H below this share of the largest are dropped."""
 _MOST_SHORTENING = 1e3
+_MOST_DOMINANCE = 2.0
+"""The limit on the mean of a diagonal H, as a multiple of u."""
 
 
 class Metric:
@@ -92,11 +94,13 @@ class Diagonal(SecondOrder):
 
     def __init__(self, model: Model, y: Array) -> None:
         super().__init__(model, y)
-        self._diagonal = self.maps.xp.zeros(self.maps.m)
+        self._diagonal, self._mean = self.maps.xp.zeros(self.maps.m), 0.0
         self._steps = self.maps.unit_steps
 
     def set_step(self, step: float) -> None:
-        self.centre.steps = self._steps / (self._trust * self._diagonal + 1 / step)
+        # Not in the paper. A diagonal cannot follow a narrow valley, so it must not outweigh u for good.
+        share = min(self._trust, _MOST_DOMINANCE / max(step * self._mean, 1e-300))
+        self.centre.steps = self._steps / (share * self._diagonal + 1 / step)
 
     def update(self, trial: Trial, combination: Combination, ritz: Ritz, selection: Selection) -> None:
         """Also shorten the steps of inequalities that hold with room to spare, which the paper does not.
@@ -114,6 +118,7 @@ class Diagonal(SecondOrder):
 
     def _form(self, curvature: Curvature) -> None:
         self._diagonal = curvature.diagonal()
+        self._mean = float(self._diagonal.mean())
 
 
 @dataclass(eq=False)

@@ -70,7 +70,7 @@ class QuadraticProgram:
         x = self._identity / self._identity.sum()
         if self._last is not None:
             old_linear, old_x, old_slack = self._last
-            change = np.linalg.norm(linear - old_linear) / max(np.linalg.norm(old_linear), 1e-300)
+            change = np.linalg.norm(linear - old_linear) / (np.linalg.norm(old_linear) + 1e-150)
             share = min(max(math.sqrt(max(1 - change, 0)), 0.9), 0.99999)
             x = share * old_x + (1 - share) * x
             move = self.quadratic @ (x - old_x) - (linear - old_linear)

@@ -54,10 +54,11 @@ def test_trial_points_and_gram_matrices_match_dense_algebra(maps, kind, others):
     y, curvature = expansion(maps, others)
     metric = kind(Model(maps, 10, np.zeros((maps.n, 0))), y)
     metric._form(curvature)
-    metric.set_step(3.0)
+    step = 1.5 / curvature.diagonal().mean()
+    metric.set_step(step)
     root = np.concatenate(list(curvature.rows())) / np.sqrt(maps.unit_steps)[:, None]
     hessian = np.diag((root * root).sum(axis=1)) if kind is Diagonal else root @ root.T
-    inverse = np.linalg.inv(hessian + np.diag(1 / (3.0 * maps.unit_steps)))
+    inverse = np.linalg.inv(hessian + np.diag(1 / (step * maps.unit_steps)))
 
     plane = Plane(1.0, maps.image(np.cos(np.arange(2.0 * maps.n)).reshape(-1, 2)))
     trial, residual = metric.centre.trial(plane), plane.image - maps.box.upper
@@ -141,7 +142,9 @@ def test_metrics_on_the_cuda_stand_in(metric):
 
 def test_the_diagonal_metric_keeps_large_arrays_on_the_device(monkeypatch):
     monkeypatch.setattr("sbgpu.bundle.metrics._START", 10.0)
-    problem, sizes, formed = models.max_k_cut(generate.random_graph(300, edges=900), 3), [], []
+    inequalities = sbgpu.EntryConstraints(np.arange(200), np.arange(200) + 1, lower=0)
+    problem = models.max_cut(generate.random_graph(500, edges=1500)).with_constraints([inequalities])
+    sizes, formed = [], []
     monkeypatch.setattr(Diagonal, "_form", lambda *given, form=Diagonal._form: formed.append(form(*given)))
     with stand_in() as device:
 
