@@ -53,6 +53,10 @@ def solve(
     with clock.timing("set-up"):
         backend = select_backend(chosen.device, chosen.threads)
     hooks = Hooks([hook for hook in (problem.separator, separator) if hook is not None], callback, save)
+    if hooks.separators and chosen.metric not in ("auto", "none", "diagonal"):
+        raise InputError(
+            f"the {chosen.metric} metric cannot take a separator's cuts: use the diagonal metric"
+        )
     with blas_threads(chosen.threads):
         try:
             result = Run(problem, chosen, backend, clock, hooks).solve(earlier, resume is not None)

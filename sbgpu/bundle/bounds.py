@@ -83,9 +83,7 @@ class Bounds:
             # An estimate beyond the optimum was wrong, and would shut out every later point.
             self._pending = None
         if estimate < self.hope:
-            error = stage.units.cost * max(
-                iteration.value - quality.level, stage.method.tolerance / 10
-            )
+            error = stage.units.cost * max(iteration.value - quality.level, stage.method.tolerance / 10)
             self._pending = _Candidate(iteration.y, estimate, error, stage, self.certifier, self._cuts)
 
     def due(self, work: float) -> bool:

@@ -8,7 +8,7 @@ from sbgpu.backends.protocol import Array
 from sbgpu.bundle.factor import Factor
 from sbgpu.bundle.proximal import Centre, Trial
 from sbgpu.bundle.refinement import Refinement
-from sbgpu.bundle.termination import Quality
+from sbgpu.bundle.termination import Quality, rounding
 
 _LONGEST_ITERATION = 10.0
 """Nominal seconds, so that progress and checkpoints keep coming."""
@@ -57,12 +57,14 @@ class Control:
     def steps(self) -> Array:
         """The inverse of the proximal term's metric."""
         maps = self.maps
-        if maps.faces is None:
-            return self.step * maps.unit_steps
-        return self.step * maps.unit_steps + self._face_step * maps.faces
+        steps = self.step * maps.unit_steps
+        if maps.layout.unit_diagonal:
+            # Unit rows satisfy these, so only the subproblem sees their step, and it must not ignore them.
+            steps[: maps.n] = max(self.step, 1.0)
+        return steps if maps.faces is None else steps + self._face_step * maps.faces
 
     def refine(self, centre: Centre, tolerance: float) -> Trial:
-        self._adapt_precision()
+        self._adapt_precision(tolerance)
         self._adapt_width()
         most = min(_MOST_STEPS, max(10, _LONGEST_ITERATION * self.maps.backend.speed / self.gradient_seconds))
         if not self.maps.only_diagonal:
@@ -91,9 +93,12 @@ class Control:
             ratio = quality.face_doubt / max(error, 1e-300)
             self._face_step = _rescaled(self._face_step, ratio**0.5, 3.0 if descent else 1.0)
 
-    def _adapt_precision(self) -> None:
+    def _adapt_precision(self, tolerance: float) -> None:
         factor, refinement = self.factor, self.refinement
-        if factor.dtype is np.float32 and (refinement.stuck or refinement.slope < _SINGLE_PRECISION_SLOPE):
+        coarse = 0 < tolerance < 10 * rounding(self.maps.n, np.float32)
+        if factor.dtype is np.float32 and (
+            coarse or refinement.stuck or refinement.slope < _SINGLE_PRECISION_SLOPE
+        ):
             factor.block = factor.block.astype(np.float64)
             refinement.forget()
 

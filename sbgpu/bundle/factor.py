@@ -25,7 +25,9 @@ def useful_width(n: int, m: int) -> int:
 
 def first_width(n: int, m: int) -> int:
     """R needs more entries than X has active constraints. Up to 32 columns are cheap while R is small."""
-    return min(useful_width(n, m), _whole(max(min(4 * m / n, 1024), min(math.sqrt(2 * m) / 3, 32, 2**22 / n))))
+    return min(
+        useful_width(n, m), _whole(max(min(4 * m / n, 1024), min(math.sqrt(2 * m) / 3, 32, 2**22 / n)))
+    )
 
 
 def _whole(width: float) -> int:

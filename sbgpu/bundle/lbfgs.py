@@ -71,10 +71,15 @@ class History:
             along = sum(map(mul, map(sub, table[before], table[after]), coefficients))
             coefficients[step] += length * weight - along / (table[step][before] - table[step][after])
         combination = np.array(coefficients)
-        if not max(map(abs, coefficients)) < 1e20:
+        if not max(map(abs, coefficients)) < 1e12:
             return slot, math.nan
         self.backend.combine(self.vectors, combination, slot)
-        self.record(slot, products @ combination)
+        # Only products with gradients are ever used. Those between steps would pile up their errors.
+        row = products @ combination
+        row[slot] = 0
+        for pair in self.pairs:
+            row[pair.step] = 0
+        self.record(slot, row)
         return slot, float(products[slot, self.gradient])
 
     def advance(self, step: int, length: float, after: int) -> None:

@@ -5,6 +5,8 @@ from abc import ABC, abstractmethod
 from collections import deque
 from typing import NamedTuple
 
+import numpy as np
+
 from sbgpu.backends.protocol import Array
 from sbgpu.bundle.clock import Clock
 from sbgpu.bundle.factor import Factor
@@ -71,6 +73,11 @@ class SpectralBundle(ABC):
         """A check has found f(y), of which the oracle saw too little."""
         if y is self.centre.y and value > self.centre.value:
             self.centre.value = self.recent[-1] = value
+
+    @property
+    def precision(self) -> type:
+        """That of the aggregate's values."""
+        return np.float64
 
     @property
     @abstractmethod

@@ -9,6 +9,7 @@ from sbgpu.bundle.clock import Clock
 from sbgpu.bundle.method import Iteration
 from sbgpu.bundle.result import Progress, Result, Status
 from sbgpu.bundle.stage import Stage, Start
+from sbgpu.bundle.termination import rounding
 from sbgpu.bundle.warm import state_of
 from sbgpu.eigen.proof import FAILURE_PROBABILITY
 from sbgpu.problem.flat import Flat
@@ -34,7 +35,9 @@ class Record:
         self.iterations += 1
         self.oracle_calls += stage.method.oracle.take_calls()
         self.level, self._scale = stage.units.value(iteration.quality.level), stage.scale
-        self.doubt = stage.units.cost * iteration.quality.doubt
+        self.doubt = stage.units.cost * (
+            iteration.quality.doubt + rounding(stage.maps.n, stage.method.precision)
+        )
 
     def gap(self, value: float) -> float:
         """The distance of a value from the optimum, as far as the aggregate can tell."""

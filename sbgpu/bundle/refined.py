@@ -37,6 +37,10 @@ class Refined(SpectralBundle):
     def step(self) -> float:
         return self.control.step
 
+    @property
+    def precision(self) -> type:
+        return self.factor.dtype
+
     def _trial_point(self) -> tuple[Trial, Combination | None]:
         centre, combination, rival = self.centre, None, None
         centre.steps = self.control.steps()

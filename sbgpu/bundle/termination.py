@@ -3,6 +3,8 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from sbgpu.backends.maps import Maps
 from sbgpu.bundle.proximal import Trial
 
@@ -25,6 +27,11 @@ class Quality(NamedTuple):
 
     def gap(self, value: float) -> float:
         return abs(value - self.level) + self.doubt
+
+
+def rounding(n: int, dtype: type) -> float:
+    """What rounding alone can do to a value of the scaled problem, however small that value is."""
+    return 2 * float(np.finfo(dtype).eps) * math.sqrt(n)
 
 
 def assess(maps: Maps, trial: Trial) -> Quality:

@@ -72,6 +72,14 @@ def test_degenerate_problems(problem, optimum, refine_steps):
     assert 0 <= excess(result, optimum) <= 1e-4
 
 
+@pytest.mark.parametrize("refine_steps", [None, 0])
+@pytest.mark.parametrize("cap", [1e3, 1e8, 1e30])
+def test_a_huge_idle_cap_never_gives_a_false_optimal(cap, refine_steps):
+    problem = sbgpu.Problem([[1, 2], [2, 5]], sbgpu.DiagonalConstraints(2, lower=1, upper=cap))
+    result = solve(problem, max_iter=60, refine_steps=refine_steps)
+    assert 0 <= excess(result, 1) <= (1e-4 if result.status == "optimal" else math.inf)
+
+
 def test_hard_cliques_that_use_every_channel():
     problem = models.frequency_assignment(generate.cellular_network(16, k=6))
     result = solve(problem)
