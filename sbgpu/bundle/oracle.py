@@ -10,7 +10,7 @@ from sbgpu.backends.maps import Maps
 from sbgpu.backends.protocol import Array, Matrix
 from sbgpu.eigen.lanczos import Ritz, largest, rayleigh_ritz
 
-_NARROW = 96
+NARROW = 96
 """Up to this width, exact Rayleigh-Ritz on the whole factor is cheap."""
 
 
@@ -42,7 +42,7 @@ class Oracle:
         maps, backend, xp = self.maps, self.maps.backend, self.maps.xp
         dtype, known = near.dtype.type, self._known
         matrix, support = maps.slack(y, dtype), float(maps.support(y))
-        promising = near if near.shape[1] <= _NARROW else self._best_in_span(matrix, near)
+        promising = near if near.shape[1] <= NARROW else self._best_in_span(matrix, near)
         known = xp.concatenate([known, promising.astype(np.float64)], axis=1)
         known = rayleigh_ritz(backend, matrix, dtype, known, self.count).vectors
         start = known @ backend.upload(0.5 ** np.arange(known.shape[1]))

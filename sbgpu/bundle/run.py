@@ -100,7 +100,7 @@ class Run:
         while status is None:
             stage = self.stage
             assert stage is not None
-            iteration = stage.method.iterate()
+            iteration = stage.iterate()
             self.record.observe(stage, iteration)
             self.bounds.offer(stage, iteration)
             status = self._test_ray(stage, iteration)

@@ -10,11 +10,13 @@ import numpy as np
 
 from sbgpu.backends.maps import Maps
 from sbgpu.backends.protocol import Array, Backend
+from sbgpu.backends.select import blas_threads
 from sbgpu.bundle.classic import Classic
 from sbgpu.bundle.clock import Clock
 from sbgpu.bundle.factor import Factor, first_width, useful_width
 from sbgpu.bundle.lbfgs import History
-from sbgpu.bundle.method import SpectralBundle
+from sbgpu.bundle.method import Iteration, SpectralBundle
+from sbgpu.bundle.oracle import NARROW
 from sbgpu.bundle.refined import Refined
 from sbgpu.bundle.refinement import MEMORY
 from sbgpu.bundle.settings import Settings
@@ -73,6 +75,13 @@ class Stage:
         else:
             with clock.timing("set-up"):
                 self.method = Refined(factor, y, start.step, start.age, settings, clock)
+
+    def iterate(self) -> Iteration:
+        """Products with a narrow factor are too small for BLAS's threads, which then only spin in the way."""
+        sparse = self.backend.name == "cpu" and self.maps.nonzeros < self.maps.n**2 / 2
+        narrow = isinstance(self.method, Refined) and self.method.factor.width <= NARROW
+        with blas_threads(1 if sparse and narrow else None):
+            return self.method.iterate()
 
     def y(self, y: Array) -> np.ndarray:
         """On the host, and within its bounds whatever the device did."""
