@@ -17,7 +17,7 @@ from sbgpu.bundle.record import Record
 from sbgpu.bundle.result import Progress, Result, Status
 from sbgpu.bundle.settings import Settings
 from sbgpu.bundle.stage import Stage, Start
-from sbgpu.bundle.termination import Stagnation
+from sbgpu.bundle.termination import Stagnation, rounding
 from sbgpu.bundle.warm import start_from
 from sbgpu.errors import DeviceError
 from sbgpu.problem.flat import flatten
@@ -129,6 +129,8 @@ class Run:
         stage.method.tolerance = tol * size / stage.units.cost
         converged = gap <= 0.8 * tol * size and infeasibility <= tol
         stalled = self._stagnation.seen(max(gap / size, infeasibility))
+        if not converged and tol * size < gap <= 20 * stage.units.cost * rounding(stage.maps.n, np.float64):
+            stalled, record.message = True, "rounding allows no smaller gap at this scale of the data"
         active = not stage.trace.implied and stage.unused_trace() < _TRACE_USED_UP
         if (
             active
