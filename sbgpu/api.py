@@ -1,6 +1,7 @@
 """`sbgpu.solve`: join the settings, a back end and the files to one run."""
 
 import logging
+import math
 import os
 import threading
 from collections.abc import Callable
@@ -50,9 +51,10 @@ def solve(
     save = None if checkpoint is None else _Checkpoint(checkpoint)
     earlier = warm_start if resume is None else _saved_run(resume, problem)
     clock = Clock(chosen.time_limit, stop)
-    with clock.timing("set-up"):
-        backend = select_backend(chosen.device, chosen.threads)
     hooks = Hooks([hook for hook in (problem.separator, separator) if hook is not None], callback, save)
+    with clock.timing("set-up"):
+        terms = math.inf if hooks.separators else _terms(problem)
+        backend = select_backend(chosen.device, chosen.threads, terms=terms)
     if hooks.separators and chosen.metric not in ("auto", "none", "diagonal"):
         raise InputError(
             f"the {chosen.metric} metric cannot take a separator's cuts: use the diagonal metric"
@@ -69,6 +71,11 @@ def solve(
     if save is not None and (failure := save(result)):
         result = replace(result, message="; ".join(filter(None, [result.message, failure])))
     return result
+
+
+def _terms(problem: Problem) -> int:
+    sizes = (family.terms.values.size + family.terms.vectors.size for family in problem.constraints)
+    return problem.n + problem.cost.values.size + problem.cost.vectors.size + sum(sizes)
 
 
 class _Checkpoint:

@@ -1,6 +1,7 @@
 """Choose a back end, and limit the host's threads."""
 
 import logging
+import math
 import os
 from contextlib import AbstractContextManager, nullcontext
 from functools import cache
@@ -12,14 +13,19 @@ from sbgpu.backends.protocol import Backend
 from sbgpu.errors import DeviceError
 
 _log = logging.getLogger("sbgpu")
+_FEW_TERMS = 5_000
+"""Up to here NumPy has usually finished before Numba would have loaded."""
 
 
 def available_threads() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def select_backend(device: str, threads: int | None) -> Backend:
-    """`gpu` never falls back. `auto` does, and says why if CuPy is installed."""
+def select_backend(device: str, threads: int | None, *, terms: float = math.inf) -> Backend:
+    """`gpu` never falls back. `auto` does, and says why if CuPy is installed.
+
+    `terms` counts the numbers in the problem's data.
+    """
     if device == "gpu" or (device == "auto" and _installed("cupy")):
         from sbgpu.backends.cuda import open_device
 
@@ -29,7 +35,8 @@ def select_backend(device: str, threads: int | None) -> Backend:
             if device == "gpu":
                 raise
             _log.warning("using the CPU: %s", error)
-    if device != "numpy" and _installed("numba"):
+    quick = device == "auto" and terms <= _FEW_TERMS
+    if device != "numpy" and not quick and _installed("numba"):
         try:
             from sbgpu.backends.threaded.backend import ThreadedBackend
         except (ImportError, RuntimeError) as error:

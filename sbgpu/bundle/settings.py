@@ -21,7 +21,7 @@ class Settings:
     max_iter: int | None = None
     """Iterations, null steps included."""
     device: str = "auto"
-    """`cpu` uses Numba if it is installed; `numpy` never does."""
+    """`cpu` uses Numba if it is installed; `numpy` never does, and `auto` not for tiny problems."""
     threads: int | None = None
     """CPU threads; by default all that the process may use."""
     seed: int = 0

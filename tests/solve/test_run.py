@@ -259,6 +259,13 @@ def test_a_printed_bound_is_still_a_bound(value, digits):
     assert float(format_bound(value, "min", digits)) <= value <= float(format_bound(value, "max", digits))
 
 
+def test_auto_does_not_load_numba_for_a_tiny_problem(monkeypatch):
+    pytest.importorskip("numba")
+    monkeypatch.setitem(sys.modules, "cupy", None)
+    large = models.max_cut(generate.toroidal_graph((50, 50)))
+    assert [solve(p, device="auto", max_iter=1).device for p in (cycle(5)[0], large)] == ["numpy", "cpu"]
+
+
 def test_numpy_and_scipy_are_enough():
     script = """
 import sys
