@@ -1,9 +1,11 @@
 """The back end that needs only NumPy and SciPy. The others are tested against it."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.sparse
+from scipy.linalg import get_blas_funcs
 
 from sbgpu.backends.protocol import Array, Backend, Matrix, Pattern, Prox, Rows
 from sbgpu.backends.structure import compress, density
@@ -13,6 +15,8 @@ from sbgpu.problem.layout import Places
 
 _DENSE = 0.04
 """Above this density BLAS beats SciPy's sparse product and NumPy's gathers on a wide block."""
+_HALF_ORDER = 1000
+"""Smaller matrices stay with NumPy's BLAS: SciPy's has threads of its own, and the two hinder each other."""
 
 
 class HostPattern:
@@ -51,21 +55,47 @@ class SparsePattern(HostPattern):
         )
 
 
+class UpperTriangle:
+    """A dense symmetric matrix of which BLAS reads one half: mirroring it would cost more than filling it.
+
+    BLAS sees C order as the transpose, so this is its lower triangle.
+    """
+
+    def __init__(self, matrix: np.ndarray) -> None:
+        self.transposed = matrix.T
+
+    def __matmul__(self, block: Array) -> Array:
+        symv, symm = get_blas_funcs(("symv", "symm"), (self.transposed,))
+        if block.ndim == 1:
+            return symv(1.0, self.transposed, block, lower=True)
+        return symm(1.0, self.transposed, block.T, side=True, lower=True).T
+
+
 class DensePattern(HostPattern):
     def __init__(self, backend: Backend, places: Places) -> None:
         super().__init__(backend, places)
         self.above = places.rows.astype(np.int64) * places.n + places.cols
-        self.below = places.cols.astype(np.int64) * places.n + places.rows
+
+    @cached_property
+    def below(self) -> np.ndarray:
+        return self.places.cols.astype(np.int64) * self.places.n + self.places.rows
 
     def matrix(self, coefficients: Array, dtype: type) -> Matrix:
         matrix: np.ndarray = np.zeros(self.places.n**2, dtype)
-        matrix[self.above] = matrix[self.below] = self.entries(coefficients, dtype)[:-1]
+        matrix[self.above] = self.entries(coefficients, dtype)[:-1]
+        if self.places.n >= _HALF_ORDER:
+            return UpperTriangle(matrix.reshape(self.places.n, -1))
+        matrix[self.below] = matrix[self.above]
         return matrix.reshape(self.places.n, -1)
 
     def sample(self, factor: Array) -> Array:
         if self.places.sampled < _DENSE / 4 * self.places.n**2:
             return super().sample(factor)
-        return (factor @ factor.T).take(self.above[: self.places.sampled]).astype(np.float64)
+        if self.places.n >= _HALF_ORDER:
+            products = get_blas_funcs("syrk", (factor,))(1.0, factor.T, trans=1, lower=True).T
+        else:
+            products = factor @ factor.T
+        return products.take(self.above[: self.places.sampled]).astype(np.float64)
 
 
 class PlainBackend:

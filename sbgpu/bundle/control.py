@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from sbgpu.backends.protocol import Array
-from sbgpu.bundle.factor import Factor
+from sbgpu.bundle.factor import Factor, useful_width
 from sbgpu.bundle.proximal import Centre, Trial
 from sbgpu.bundle.refinement import Refinement
 from sbgpu.bundle.termination import Quality, rounding
@@ -113,8 +113,10 @@ class Control:
             self.refinement.forget()
             factor.align()
             self._next_alignment = math.ceil(1.5 * gradients) + 20
-            if factor.crowded:
-                factor.widen()
+            # Inequalities that the cost does not press on seldom raise the rank, so wait for evidence.
+            limit = factor.max_width if self._starved else useful_width(self.maps.n, self.maps.layout.pressed)
+            if factor.crowded and factor.width < limit:
+                factor.widen(limit)
                 self._next_alignment = gradients + 20
 
 

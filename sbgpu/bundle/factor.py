@@ -69,9 +69,9 @@ class Factor:
         self.block = block @ backend.xp.ascontiguousarray(vectors[:, ::-1][:, :width])
         self.shares = shares[:width] / shares[:width].mean()
 
-    def widen(self) -> None:
-        """Add half as many columns again, small and random."""
-        added = min(self.max_width, _whole(1.5 * self.width)) - self.width
+    def widen(self, limit: int) -> None:
+        """Add half as many columns again, small and random, up to `limit` in all."""
+        added = min(self.max_width, limit, _whole(1.5 * self.width)) - self.width
         fresh = self.maps.backend.random(
             (self.maps.n, added), self.dtype, int(self.generator.integers(2**31))
         )

@@ -65,7 +65,7 @@ class Refinement:
         slot = history.free_slot()
         point = self._evaluate(factor.block, prox, slot)
         history.gradient, start = slot, point.psi
-        average, total, self.stuck = point.y, 0.0, False
+        average, total, self.stuck = point.y.copy(), 0.0, False
         for _ in range(steps):
             moved = self._line_search(point, prox)
             if moved is None and not history.pairs:
@@ -77,7 +77,8 @@ class Refinement:
             point, factor.block = moved, moved.block
             weight = max(history.products[history.gradient, history.gradient], 1e-100) ** -1
             total += weight
-            average = average + float(weight / total) * (point.y - average)
+            average *= float(1 - weight / total)
+            average += float(weight / total) * point.y
             self.smoothed = 1 / math.sqrt(total * self.maps.n)
             if self.smoothed < enough or self.interrupted():
                 break

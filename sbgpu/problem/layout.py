@@ -103,6 +103,13 @@ class Layout:
         return len(self.box.lower)
 
     @cached_property
+    def pressed(self) -> int:
+        """The number of constraints, less the inequalities on entries that have no cost."""
+        first, direct = self.places.first, self.places.direct
+        one_sided = (self.box.y_lower[:direct] == 0) | (self.box.y_upper[:direct] == 0)
+        return self.m - int(np.count_nonzero(one_sided & (self.cost[first : first + direct] == 0)))
+
+    @cached_property
     def faces(self) -> np.ndarray:
         """Constraints that hold a psd low-rank form at zero. They leave no interior, so y must diverge."""
         general, direct = self.general, self.places.direct
