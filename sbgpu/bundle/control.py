@@ -36,7 +36,7 @@ class Control:
         self._next_alignment = 0
         self._error = 0.0
         """Follows the error in f down, and never up: the barrier must not feed on what it causes."""
-        self._error_per_slope = math.inf
+        self._last_error = self._error_per_slope = math.inf
         self._starved = False
 
     @property
@@ -84,6 +84,7 @@ class Control:
         n, refinement = self.maps.n, self.refinement
         ceiling = 0.97 * self._error or _LARGEST_ERROR * n
         self._error = min(max(error, 0.7 * self._error), ceiling)
+        self._last_error = error
         self._error_per_slope = max(error / refinement.smoothed, 0.3 * n)
         # An error that the gradient is too small to explain lies outside the span of R.
         self._starved = error > 3 * n * refinement.slope
@@ -95,7 +96,9 @@ class Control:
 
     def _adapt_precision(self, tolerance: float) -> None:
         factor, refinement = self.factor, self.refinement
-        coarse = 0 < tolerance < 10 * rounding(self.maps.n, np.float32)
+        # The tolerance is relative, so it dips while the bound passes zero; that alone is no reason.
+        floor = rounding(self.maps.n, np.float32)
+        coarse = 0 < tolerance < 10 * floor and self._last_error < 20 * floor
         if factor.dtype is np.float32 and (
             coarse or refinement.stuck or refinement.slope < _SINGLE_PRECISION_SLOPE
         ):

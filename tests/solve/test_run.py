@@ -48,6 +48,18 @@ def test_high_accuracy_needs_and_gets_double_precision(device):
     assert optimum <= result.bound <= optimum * (1 + 1.1e-10)
 
 
+def test_a_tight_tolerance_alone_does_not_end_single_precision(monkeypatch):
+    precisions, refine = [], Refinement.run
+
+    def watch(self, *arguments, **keywords):
+        precisions.append(self.factor.dtype)
+        return refine(self, *arguments, **keywords)
+
+    monkeypatch.setattr(Refinement, "run", watch)
+    solve(models.frequency_assignment(generate.cellular_network(60)), tol=1e-9, max_iter=6)
+    assert precisions == [np.float32] * 6
+
+
 def test_a_tolerance_below_rounding_stalls_with_a_good_bound():
     problem, optimum = cycle(9)
     result = solve(problem, tol=1e-17)
