@@ -7,6 +7,8 @@ from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+_OVERRUN = 0.02
+
 
 class Clock:
     def __init__(self, time_limit: float | None, stop: threading.Event | None) -> None:
@@ -15,6 +17,8 @@ class Clock:
         self.stop = stop
         self.reserve = 0.0
         """Seconds held back for the final check."""
+        self.tail = 0.0
+        """Seconds that an iteration may still take once it has been told to stop."""
         self.timings: dict[str, float] = defaultdict(float)
 
     @property
@@ -31,7 +35,12 @@ class Clock:
 
     @property
     def expired(self) -> bool:
-        return self.elapsed > self.limit - min(self.reserve, self.limit / 2)
+        return self.elapsed > self.limit - min(self.reserve + self.tail, self.limit / 2)
+
+    @property
+    def last_deadline(self) -> float:
+        """For the final check: a slight overrun is better than losing all work since the check before."""
+        return max(self.deadline, time.perf_counter() + min(2 * self.reserve, _OVERRUN * self.limit))
 
     def interrupted(self) -> bool:
         return self.stopped or self.expired

@@ -85,7 +85,7 @@ class Run:
                 raise
             status = self._failed(error)
         if status not in (Status.OPTIMAL, Status.INFEASIBLE):
-            deadline = self.clock.deadline
+            deadline = self.clock.last_deadline
             if status == Status.INTERRUPTED:
                 deadline = min(deadline, time.perf_counter() + _SECONDS_AFTER_INTERRUPT)
             try:
@@ -100,7 +100,9 @@ class Run:
         while status is None:
             stage = self.stage
             assert stage is not None
+            began = self.clock.elapsed
             iteration = stage.iterate()
+            self.clock.tail = (self.clock.elapsed - began) / 3
             self.record.observe(stage, iteration)
             self.bounds.offer(stage, iteration)
             status = self._test_ray(stage, iteration)

@@ -169,6 +169,20 @@ def test_a_stop_or_a_limit_before_the_first_iteration():
         assert optimum <= result.bound < math.inf
 
 
+def test_the_last_check_runs_even_if_an_iteration_overran_the_limit(monkeypatch):
+    monkeypatch.setattr("sbgpu.eigen.certificate._GRACE_SECONDS", 0.0)
+    now = [0.0]
+    monkeypatch.setattr("time.perf_counter", lambda: now[0])
+    problem = instance("entry_box", 0)[0]
+
+    def overrun(progress):
+        now[0] = 601.0 * (progress.iteration == 8)
+
+    result = solve(problem, tol=1e-9, time_limit=600, callback=overrun)
+    assert result.status == "time_limit"
+    assert result.bound == solve(problem, tol=1e-9, max_iter=8).bound
+
+
 def test_the_reported_bound_never_gets_worse(monkeypatch):
     monkeypatch.setattr("sbgpu.bundle.bounds.Bounds.due", lambda *_: True)
     result = solve(instance("entry_box", 1)[0])
