@@ -21,6 +21,8 @@ _BARRIER_PRICE = 0.3
 """What the barrier may cost the bound, as a share of the error in f."""
 _LARGEST_ERROR = 0.008
 """Per row. The first errors are far larger, and a barrier that strong would swamp the cost."""
+_STARVED_STREAK = 3
+"""One noisy candidate is no evidence that R lacks directions."""
 _SINGLE_PRECISION_SLOPE = 1e-6
 """A gradient this small is within a few roundings of float32."""
 
@@ -37,7 +39,8 @@ class Control:
         self._error = 0.0
         """Follows the error in f down, and never up: the barrier must not feed on what it causes."""
         self._last_error = self._error_per_slope = math.inf
-        self._starved = False
+        self._starved = 0
+        """For how many iterations in a row."""
 
     @property
     def factor(self) -> Factor:
@@ -87,7 +90,7 @@ class Control:
         self._last_error = error
         self._error_per_slope = max(error / refinement.smoothed, 0.3 * n)
         # An error that the gradient is too small to explain lies outside the span of R.
-        self._starved = error > 3 * n * refinement.slope
+        self._starved = self._starved + 1 if error > 3 * n * refinement.slope else 0
         if not self.maps.only_diagonal:
             ratio = _BALANCE * (quality.doubt - quality.face_doubt) / max(error, 1e-300)
             self.step = _rescaled(self.step, ratio**0.2, (2.0 if ratio > 100 else 1.2) if descent else 1.0)
@@ -109,7 +112,7 @@ class Control:
         """Aligning costs the L-BFGS history, so it gets rarer as the run goes on."""
         factor, gradients = self.factor, self.refinement.gradients
         if self.maps.only_diagonal:
-            due = self._starved and factor.width < factor.max_width
+            due = self._starved > 0 and factor.width < factor.max_width
         else:
             due = gradients >= max(self._next_alignment, 1)
         if due:
@@ -117,7 +120,8 @@ class Control:
             factor.align()
             self._next_alignment = math.ceil(1.5 * gradients) + 20
             # Inequalities that the cost does not press on seldom raise the rank, so wait for evidence.
-            limit = factor.max_width if self._starved else useful_width(self.maps.n, self.maps.layout.pressed)
+            pressed = useful_width(self.maps.n, self.maps.layout.pressed)
+            limit = factor.max_width if self._starved >= _STARVED_STREAK else pressed
             if factor.crowded and factor.width < limit:
                 factor.widen(limit)
                 self._next_alignment = gradients + 20
