@@ -37,8 +37,14 @@ def silence(stream: TextIO) -> None:
         os.dup2(nowhere.fileno(), stream.fileno())
 
 
+def answer(text: str) -> None:
+    """Write to standard output in one piece: `grep -q` or `head` may close the pipe after the first."""
+    if sys.stdout is not None:
+        sys.stdout.write(text + "\n")
+
+
 def print_json(values: Any) -> None:
-    print(json.dumps(_finite(values), allow_nan=False, indent=2))
+    answer(json.dumps(_finite(values), allow_nan=False, indent=2))
 
 
 def _finite(value: Any) -> Any:

@@ -14,7 +14,7 @@ from sbgpu.api import solve
 from sbgpu.bundle.settings import Settings
 from sbgpu.cli import plot
 from sbgpu.cli.arguments import SETTINGS
-from sbgpu.cli.console import Exit, complain, print_json
+from sbgpu.cli.console import Exit, answer, complain, print_json
 from sbgpu.cli.display import Display, showing_progress
 from sbgpu.cli.instance import describe, load_problem, origin_of
 from sbgpu.cli.outcome import Outcome
@@ -45,7 +45,7 @@ def run(options: Namespace) -> Exit:
             if options.json:
                 print_json(outcome.to_dict())
             else:
-                print(("" if options.quiet else "\n") + outcome.summary())
+                answer(("" if options.quiet else "\n") + outcome.summary())
     return Exit.INTERRUPTED if stop.is_set() else Exit.FAILED if job.failures else Exit.DONE
 
 

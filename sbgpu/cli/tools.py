@@ -5,7 +5,7 @@ from argparse import Namespace
 from collections.abc import Callable
 from typing import Any
 
-from sbgpu.cli.console import Exit, print_json
+from sbgpu.cli.console import Exit, answer, print_json
 from sbgpu.errors import InputError
 
 
@@ -28,7 +28,7 @@ def _verify(options: Namespace) -> Exit:
     if options.json:
         print_json(verification.to_dict() | {"problem": describe(origin)})
     else:
-        print(f"{'problem':<12} {describe(origin)} (n = {problem.n:,}, m = {problem.m:,})\n{verification}")
+        answer(f"{'problem':<12} {describe(origin)} (n = {problem.n:,}, m = {problem.m:,})\n{verification}")
     return Exit.DONE if verification.valid else Exit.FAILED
 
 
@@ -59,7 +59,7 @@ def _doctor(options: Namespace) -> Exit:
     if options.json:
         print_json(findings)
     else:
-        print(format_report(findings))
+        answer(format_report(findings))
     return Exit.DONE if findings["ok"] else Exit.FAILED
 
 

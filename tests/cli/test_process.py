@@ -116,6 +116,24 @@ def test_closed_streams_cost_no_files_and_no_traceback(cli):
         assert (process.stderr.read(), process.wait()) == ("", 1)
 
 
+@pytest.mark.parametrize("flag", ["", "--json"])
+@pytest.mark.parametrize("line", ["fap network.dat --device numpy -q", "verify network.dat result.npz"])
+def test_a_reader_may_leave_after_the_first_write(cli, line, flag):
+    cli("fap network.dat --device numpy -o result.npz")
+    prelude = """
+write = sys.stdout.write
+def refuse(text):
+    raise BrokenPipeError
+def once(text):
+    sys.stdout.write = refuse
+    return write(text)
+sys.stdout.write = once
+"""
+    with started(f"{line} {flag}", prelude) as process:
+        out, _ = process.communicate()
+    assert process.returncode == 0 and "verified" in out and out.endswith("\n")
+
+
 def test_a_terminal_gets_a_live_line_that_is_erased(cli):
     primary, secondary = os.openpty()
     environment = os.environ | {"TERM": "xterm"}
