@@ -15,11 +15,11 @@ _LONGEST_ITERATION = 10.0
 _MOST_STEPS = 300
 _STEP_SHARE = 0.04
 """The gap falls like a power of the steps, so a share of them gains a share that the descent test can see."""
-_BALANCE = 2.5
+_BALANCE = 2.2
 """The weight aims at an error in f that is this many times the doubt from infeasibility."""
-_BARRIER_PRICE = 0.3
+_BARRIER_PRICE = 0.25
 """What the barrier may cost the bound, as a share of the error in f."""
-_LARGEST_ERROR = 0.008
+_LARGEST_ERROR = 0.006
 """Per row. The first errors are far larger, and a barrier that strong would swamp the cost."""
 _STARVED_STREAK = 3
 """One noisy candidate is no evidence that R lacks directions."""
@@ -60,7 +60,7 @@ class Control:
     def steps(self) -> Array:
         """The inverse of the proximal term's metric."""
         maps = self.maps
-        steps = self.step * maps.unit_steps
+        steps = self.step * self.refinement.loads.steps
         if maps.layout.unit_diagonal:
             # Unit rows satisfy these, so only the subproblem sees their step, and it must not ignore them.
             steps[: maps.n] = max(self.step, 1.0)
@@ -117,7 +117,7 @@ class Control:
             due = gradients >= max(self._next_alignment, 1)
         if due:
             self.refinement.forget()
-            factor.align()
+            factor.align(weights=self.refinement.loads.gram)
             self._next_alignment = math.ceil(1.5 * gradients) + 20
             # Inequalities that the cost does not press on seldom raise the rank, so wait for evidence.
             pressed = useful_width(self.maps.n, self.maps.layout.pressed)

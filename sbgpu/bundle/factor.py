@@ -55,13 +55,14 @@ class Factor:
         """Whether every column is in use, so that the rank of the solution may exceed the width."""
         return self.width < self.max_width and self.shares[-1] > _CROWDED
 
-    def align(self, width: int | None = None) -> None:
+    def align(self, width: int | None = None, weights: Array | None = None) -> None:
         """Rotate to orthogonal columns in falling order, which leaves X alone, and keep the first `width`.
 
-        By default, drop the dead columns but a few.
+        By default, drop the dead columns but a few. `weights` are the rows' in the inner product.
         """
         backend, block = self.maps.backend, self.block
-        values, vectors = backend.xp.linalg.eigh(block.T @ block)
+        weighted = block if weights is None else block * (weights**0.5).astype(self.dtype)[:, None]
+        values, vectors = backend.xp.linalg.eigh(weighted.T @ weighted)
         values = np.maximum(backend.download(values)[::-1].astype(float), 0)
         shares = values / max(values.mean(), 1e-300)
         if width is None:

@@ -63,6 +63,17 @@ class Oracle:
         self.calls, self.steps, self._known = self.calls + 1, self.steps + steps, ritz.vectors
         return Evaluation(y, maps.n * float(ritz.values[0]) + support, ritz)
 
+    def evaluate_exactly(self, y: Array) -> Evaluation:
+        """By a dense eigendecomposition, which for a small order costs less than the overhead of Lanczos."""
+        maps, xp = self.maps, self.maps.xp
+        dense = maps.slack(y) @ xp.eye(maps.n)
+        values, vectors = xp.linalg.eigh((dense + dense.T) / 2)
+        values = maps.backend.download(values)[::-1][: self.count]
+        if not np.isfinite(values).all():
+            raise FloatingPointError("C - A^T y is not finite")
+        self.calls, self._known = self.calls + 1, xp.ascontiguousarray(vectors[:, ::-1][:, : self.count])
+        return Evaluation(y, maps.n * float(values[0]) + float(maps.support(y)), Ritz(values, self._known))
+
     def _best_in_span(self, matrix: Matrix, factor: Array) -> Array:
         """Near the optimum the top of the spectrum is a tight cluster that R spans.
 

@@ -3,14 +3,19 @@
 After a descent step the theory allows any model, so the factor alone is refined. After a null step the
 subproblem is solved as well, and whichever aggregate has the higher psi is kept. Every third null step in a
 row evaluates that aggregate's own proximal point, so the papers' convergence proof applies to those steps.
+
+The point that is evaluated is a running average of the refinement's candidates, in which their noise cancels.
+An average lags, so after a descent step the proximal term sits at the latest candidate instead.
 """
 
 import math
+from dataclasses import replace
 
 from sbgpu.backends.protocol import Array
 from sbgpu.bundle.clock import Clock
 from sbgpu.bundle.control import Control
 from sbgpu.bundle.factor import Factor
+from sbgpu.bundle.loads import loads
 from sbgpu.bundle.method import SpectralBundle
 from sbgpu.bundle.model import Combination
 from sbgpu.bundle.oracle import Evaluation
@@ -18,6 +23,9 @@ from sbgpu.bundle.proximal import Trial
 from sbgpu.bundle.refinement import Refinement
 from sbgpu.bundle.settings import Settings
 from sbgpu.bundle.termination import Quality
+
+_RETENTION = 0.6
+"""What is left of a candidate's weight in the average after one more iteration."""
 
 
 class Refined(SpectralBundle):
@@ -27,11 +35,13 @@ class Refined(SpectralBundle):
         self, factor: Factor, y: Array, step: float | None, age: int, settings: Settings, clock: Clock
     ) -> None:
         super().__init__(factor, y, settings, clock)
-        self.refinement = Refinement(factor, clock.interrupted)
+        self.refinement = Refinement(factor, loads(self.maps, settings.metric != "none"), clock.interrupted)
         self.control = Control(self.refinement, settings.refine_steps, step or 1.0, age)
         self._error = math.inf
         self._gradients = 0
         self._plain = False
+        self._latest = self._average = y
+        self._weight = 0.0
 
     @property
     def step(self) -> float:
@@ -53,7 +63,8 @@ class Refined(SpectralBundle):
                 self.refinement.forget()
         with self.clock.timing("refinement"):
             before = self.refinement.gradients
-            trial = self.control.refine(centre, self.tolerance)
+            ahead = centre if self.null_steps else replace(centre, y=self._latest)
+            trial = self._averaged(self.control.refine(ahead, self.tolerance))
         self._gradients = self.refinement.gradients - before
         self.seconds += self._gradients * self.control.gradient_seconds
         self._refined = trial.plane
@@ -61,10 +72,21 @@ class Refined(SpectralBundle):
         if self._plain:
             assert rival is not None
             trial = rival if rival.psi > trial.psi else centre.trial(trial.plane)
+            self._latest, self._weight = trial.y, 0.0
         # Any plane is a minorant, so it can show that the centre's value was too low.
         if self.recent:
             self.correct(centre.y, centre.value_of(trial.plane, centre.y))
         return trial, combination
+
+    def _averaged(self, trial: Trial) -> Trial:
+        self._latest = trial.y
+        if self.maps.only_diagonal or not self.maps.layout.unit_diagonal:
+            return trial
+        weight = self.refinement.smoothed**-2
+        self._weight = _RETENTION * self._weight + weight
+        share = weight / self._weight if self._weight else 1.0
+        self._average = self.maps.clip(self._average + share * (trial.y - self._average))
+        return self.centre.redirect(trial, self._average)
 
     def _evaluate(self, trial: Trial, threshold: float) -> Evaluation:
         maps = self.maps
@@ -73,7 +95,10 @@ class Refined(SpectralBundle):
         steps = int(min(max(share / (1e-5 + 2e-9 * maps.nonzeros), 24), 1000))
         accuracy = 0.2 * max(expected, self.tolerance / 2)
         enough = threshold if self.null_steps else math.inf
-        evaluation = self.oracle.evaluate(trial.y, self.factor.block, accuracy, steps, enough)
+        if 1e-7 * maps.n**2 + 3e-10 * maps.n**3 < (3e-3 + steps * 1e-4) / maps.backend.speed:
+            evaluation = self.oracle.evaluate_exactly(trial.y)
+        else:
+            evaluation = self.oracle.evaluate(trial.y, self.factor.block, accuracy, steps, enough)
         return evaluation._replace(value=max(evaluation.value, trial.model))
 
     def _update_weight(self, trial: Trial, evaluation: Evaluation, quality: Quality, descent: bool) -> None:

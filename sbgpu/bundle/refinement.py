@@ -7,16 +7,16 @@ from typing import NamedTuple
 import numpy as np
 
 from sbgpu.backends.protocol import Array, Prox
+from sbgpu.bundle.barrier import barrier_gradient
 from sbgpu.bundle.factor import Factor
 from sbgpu.bundle.lbfgs import History
+from sbgpu.bundle.loads import Loads
 from sbgpu.bundle.proximal import Centre, Plane, Trial
 
 MEMORY = 5
 _BACKTRACKS = 8
-_COLUMN_FLOOR = 1.2
+_COLUMN_FLOOR = 1.5
 """The preconditioner is (R^T R + c I)^-1, with c this many times the mean eigenvalue."""
-_BARRIER_FLOOR = 0.01
-"""As a share of the mean eigenvalue of R^T R."""
 _ROUNDING = {4: 2.0**-23, 8: 2.0**-52}
 
 
@@ -31,8 +31,8 @@ class _Point(NamedTuple):
 
 
 class Refinement:
-    def __init__(self, factor: Factor, interrupted: Callable[[], bool]) -> None:
-        self.factor, self.maps, self.interrupted = factor, factor.maps, interrupted
+    def __init__(self, factor: Factor, loads: Loads, interrupted: Callable[[], bool]) -> None:
+        self.factor, self.maps, self.loads, self.interrupted = factor, factor.maps, loads, interrupted
         self.gradients = 0
         self.gain = math.inf
         """How much the last call raised psi."""
@@ -45,7 +45,6 @@ class Refinement:
         self.stuck = False
         """Whether the last call ended because no step could be found."""
         self._history: History | None = None
-        self._sizes = self._row_sizes()
 
     def forget(self) -> None:
         """The factor has been changed from outside."""
@@ -59,13 +58,13 @@ class Refinement:
         """
         history, prox, factor = self._prepared(), centre.prox, self.factor
         self._fixed = self.maps.slack(centre.y, factor.dtype) if self.maps.only_diagonal else None
-        self._pull = self._barrier_gradient(barrier) if barrier else None
+        self._pull = barrier_gradient(self.maps.xp, factor.block, barrier) if barrier else None
         if self._fixed is not None:
             self._fixed_sums = self.maps.backend.step(self.maps.box.upper, prox)[1]
         slot = history.free_slot()
         point = self._evaluate(factor.block, prox, slot)
         history.gradient, start = slot, point.psi
-        average, total, self.stuck = point.y.copy(), 0.0, False
+        weighted, total, self.stuck = self.maps.xp.zeros(self.maps.m), 0.0, False
         for _ in range(steps):
             moved = self._line_search(point, prox)
             if moved is None and not history.pairs:
@@ -77,14 +76,14 @@ class Refinement:
             point, factor.block = moved, moved.block
             weight = max(history.products[history.gradient, history.gradient], 1e-100) ** -1
             total += weight
-            average *= float(1 - weight / total)
-            average += float(weight / total) * point.y
+            weighted += float(weight) * point.y
             self.smoothed = 1 / math.sqrt(total * self.maps.n)
             if self.smoothed < enough or self.interrupted():
                 break
         self.gain = point.psi - start
         self.slope = math.sqrt(history.products[history.gradient, history.gradient] / self.maps.n)
         self.noise = point.noise
+        average = weighted / float(total) if total else point.y
         return centre.redirect(centre.trial(point.plane), self.maps.clip(average))
 
     def _line_search(self, point: _Point, prox: Prox) -> _Point | None:
@@ -136,19 +135,6 @@ class Refinement:
             block, value + extra + support + quadratic, Plane(value - extra + pairing, image), y, noise
         )
 
-    def _barrier_gradient(self, price: float) -> Array:
-        """Half the gradient of mu * log det(R^T R + c I), with the mu that costs the bound about `price`.
-
-        It keeps columns from collapsing while y is still far off, since they regrow only slowly. It also
-        leaves the slack matrix a margin where X is small, which is where a margin costs least.
-        """
-        block, xp = self.factor.block, self.maps.xp
-        width = block.shape[1]
-        floor = _BARRIER_FLOOR * len(block) / width
-        inverse = xp.linalg.inv(block.T @ block + floor * xp.eye(width, dtype=block.dtype))
-        rank = max(width - floor * float(inverse.trace()), 1.0)
-        return block @ (inverse * (price / rank))
-
     def _prepared(self) -> History:
         if self._history is None:
             factor, backend = self.factor, self.maps.backend
@@ -157,17 +143,8 @@ class Refinement:
             if not self.maps.only_diagonal:
                 columns = (1 + factor.shares / _COLUMN_FLOOR) ** -0.5
             self._scale = (
-                (self._sizes**-0.5).astype(factor.dtype),
+                (self.loads.rows**-0.5).astype(factor.dtype),
                 backend.upload(columns.astype(factor.dtype)),
             )
             self._history = History(backend, factor.block.shape, factor.dtype, MEMORY)
         return self._history
-
-    def _row_sizes(self) -> Array:
-        """Stands in for the Hessian's diagonal. With diag(X) = 1 alone it follows the norms of C's rows."""
-        maps, xp = self.maps, self.maps.xp
-        if not maps.only_diagonal or maps.layout.vectors.size or maps.layout.operator is not None:
-            return xp.ones(maps.n)
-        squares = maps.cost * maps.cost / 2
-        squares[: maps.n] = 0
-        return xp.sqrt(maps.pattern.matrix(squares, np.float64) @ xp.ones(maps.n)) + 1e-3

@@ -33,6 +33,8 @@ _MOST_REFUTATIONS = 5
 _TRACE_USED_UP = 0.02
 _MOST_FAILED_CHECKS = 8
 _AGE_AFTER_CUTS = 300
+_ESTIMATED_SHARE = 0.85
+"""Of the tolerance: all that a gap may use up where it is only an estimate."""
 
 
 @dataclass(frozen=True)
@@ -129,6 +131,7 @@ class Run:
         hope, infeasibility = bounds.hope, iteration.quality.infeasibility
         size, gap = min(record.size(hope), record.size(record.level)), record.gap(hope)
         stage.method.tolerance = tol * size / stage.units.cost
+        allowed = tol * (1.0 if stage.maps.only_diagonal else _ESTIMATED_SHARE)
         converged = gap <= 0.8 * tol * size and infeasibility <= tol
         stalled = self._stagnation.seen(max(gap / size, infeasibility))
         if not converged and tol * size < gap <= 20 * stage.units.cost * rounding(stage.maps.n, np.float64):
@@ -144,7 +147,8 @@ class Run:
         if (converged or ripe) and self._add_cuts(stage):
             return None
         if converged and record.iterations >= self._next_attempt:
-            if self._prove(stage, hope + min(0.9 * (tol * size - gap), max(2 * gap, 0.1 * tol * size))):
+            aim = hope + min(0.9 * (allowed * size - gap), max(2 * gap, 0.1 * tol * size))
+            if self._prove(stage, aim, allowed):
                 return Status.TRACE_BOUND_ACTIVE if active else Status.OPTIMAL
             if stalled := self._failed_checks > _MOST_FAILED_CHECKS:
                 record.message = "the check of the bound cannot confirm the tolerance"
@@ -156,15 +160,15 @@ class Run:
             return Status.TRACE_BOUND_ACTIVE if active else Status.STALLED
         return None
 
-    def _prove(self, stage: Stage, aim: float) -> bool:
-        """Whether an established bound is within the tolerance."""
+    def _prove(self, stage: Stage, aim: float, allowed: float) -> bool:
+        """Whether an established bound has a relative gap of at most `allowed`."""
         record, bounds = self.record, self.bounds
         bounds.check(self._work(), self.clock.deadline, aim)
         if stage.maps.only_diagonal:
             # Unit rows are feasible, so the host can work out the true gap.
             with self.clock.timing("bound"):
                 record.level, record.doubt = stage.flat.objective(stage.factor()), 0.0
-        if record.gap(bounds.value) <= self.settings.tol * record.size(bounds.value) < math.inf:
+        if record.gap(bounds.value) <= allowed * record.size(bounds.value) < math.inf:
             return True
         self._failed_checks += 1
         self._next_attempt = record.iterations + math.ceil(1.6**self._failed_checks / 2)

@@ -98,12 +98,19 @@ def top_of_tridiagonal(alpha: np.ndarray, beta: np.ndarray, count: int) -> tuple
     size = len(alpha)
     if size == 1:
         return alpha.copy(), np.ones((1, 1))
-    wanted = (max(0, size - count), size - 1)
-    try:
-        values, vectors = scipy.linalg.eigh_tridiagonal(alpha, beta[:-1], select="i", select_range=wanted)
-    except np.linalg.LinAlgError:
+    # SciPy's checks of the arguments take longer than LAPACK does.
+    lapack, beta = scipy.linalg.lapack, beta[:-1]
+    found, values, blocks, splits, failed = lapack.dstebz(
+        alpha, beta, 2, 0, 0, max(1, size - count + 1), size, 0, "B"
+    )
+    if not failed:
+        vectors, failed = lapack.dstein(alpha, beta, values[:found], blocks, splits)
+    if failed or not found:
         # Inverse iteration can fail on the tight clusters that copies make.
-        values, vectors = scipy.linalg.eigh_tridiagonal(alpha, beta[:-1], lapack_driver="stev")
+        values, vectors = scipy.linalg.eigh_tridiagonal(alpha, beta, lapack_driver="stev")
+    else:
+        order = np.argsort(values[:found])
+        values, vectors = values[order], vectors[:, order]
     return values[::-1][:count], vectors[:, ::-1][:, :count]
 
 

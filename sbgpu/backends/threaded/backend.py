@@ -105,6 +105,9 @@ class CsrPattern(HostPattern):
     def __init__(self, backend: ThreadedBackend, places: Places) -> None:
         super().__init__(backend, places)
         self.structure = compress(places)
+        self.tiles_in_use = False
+        """Once a wide block has paid for building them, tiles serve every product."""
+        self._panel_starts: dict[int, np.ndarray] = {}
 
     def matrix(self, coefficients: Array, dtype: type) -> Matrix:
         return CsrMatrix(self, self.entries(coefficients, dtype))
@@ -124,7 +127,13 @@ class CsrPattern(HostPattern):
         nonzeros = len(self.structure.cols)
         if block.shape[1] < _TILE_WIDTH or nonzeros < _TILE_DEGREE * self.places.n:
             return False
-        return len(self.product_tiles.place) <= _TILE_FILL * nonzeros
+        self.tiles_in_use = len(self.product_tiles.place) <= _TILE_FILL * nonzeros
+        return self.tiles_in_use
+
+    def panel_starts(self, row_bytes: int) -> np.ndarray:
+        if row_bytes not in self._panel_starts:
+            self._panel_starts[row_bytes] = tiles.panel_starts(self.product_tiles, row_bytes)
+        return self._panel_starts[row_bytes]
 
     @cached_property
     def product_tiles(self) -> tiles.Tiles:
@@ -145,13 +154,16 @@ class CsrMatrix:
         starts, cols, _ = self.pattern.structure
         share, out = self.pattern.backend.share, np.empty(block.shape, block.dtype)
         block = np.ascontiguousarray(block)
-        if block.ndim == 1:
+        if block.ndim == 1 and self.pattern.tiles_in_use:
+            whole = self.pattern.product_tiles
+            share(tiles.multiply_vector, whole.starts, len(cols), tuple(whole), self.tile_values, block, out)
+        elif block.ndim == 1:
             share(kernels.multiply_vector, starts, 3 * len(cols), starts, cols, self.values, block, out)
-        elif self.pattern.tiled(block):
+        elif self.pattern.tiles_in_use or self.pattern.tiled(block):
             whole = self.pattern.product_tiles
             share(
                 tiles.multiply,
-                whole.starts,
+                self.pattern.panel_starts(block.shape[1] * block.itemsize),
                 len(cols) * block.shape[1] / 8,
                 tuple(whole),
                 self.tile_values,

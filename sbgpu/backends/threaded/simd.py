@@ -20,14 +20,15 @@ _HAS_AVX512 = bool(llvmlite.binding.get_host_cpu_features().get("avx512f"))
 REGISTER_BYTES = 64 if _HAS_AVX512 else 32
 PANEL = 4 if _HAS_AVX512 else 3
 """Registers across a panel: four rows of accumulators and their operands must fit the register file."""
+GROUP = 4
+"""Rows in a tile."""
 _INDEX = ir.IntType(32)
 
 
 class Vector(types.Type):
-    def __init__(self, dtype: types.Float, registers: int) -> None:
-        self.dtype, self.registers = dtype, registers
-        self.lanes = registers * REGISTER_BYTES * 8 // dtype.bitwidth
-        super().__init__(f"Vector({dtype}, {registers})")
+    def __init__(self, dtype: types.Float, lanes: int) -> None:
+        self.dtype, self.lanes = dtype, lanes
+        super().__init__(f"Vector({lanes} x {dtype})")
 
     @property
     def llvm(self) -> ir.VectorType:
@@ -42,6 +43,10 @@ class Vector(types.Type):
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, vector: Vector) -> None:
         super().__init__(manager, vector, vector.llvm)
+
+
+def _register_lanes(dtype: types.Float) -> int:
+    return int(REGISTER_BYTES * 8 // dtype.bitwidth)
 
 
 def _shuffle(builder: Any, first: Any, second: Any, lanes: list[int]) -> Any:
@@ -78,14 +83,14 @@ def _halve(builder: Any, first: Any, second: Any, run: int) -> Any:
 @intrinsic
 def lanes(_: Any, array: Any) -> Any:
     """How many of the array's numbers one register holds."""
-    count = Vector(array.dtype, 1).lanes
+    count = _register_lanes(array.dtype)
     return types.int64(array), lambda context, *_: context.get_constant(types.int64, count)
 
 
-def _loader(registers: int) -> Any:
+def _loader(length: Callable[[types.Float], int]) -> Any:
     @intrinsic
     def load(_: Any, array: Any, offset: Any, count: Any) -> Any:
-        vector = Vector(array.dtype, registers)
+        vector = Vector(array.dtype, length(array.dtype))
 
         def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
             address = _address(context, builder, array, values[0], values[1], vector)
@@ -97,9 +102,10 @@ def _loader(registers: int) -> Any:
     return load
 
 
-load = _loader(1)
+load = _loader(_register_lanes)
 """load(array, offset, count): one register from a flat offset, with zeros from lane `count` on."""
-load_panel = _loader(PANEL)
+load_panel = _loader(lambda dtype: PANEL * _register_lanes(dtype))
+load_group = _loader(lambda _: GROUP)
 
 
 @intrinsic
@@ -113,6 +119,21 @@ def store(_: Any, array: Any, offset: Any, count: Any, vector: Any) -> Any:
         return context.get_dummy_value()
 
     return types.void(array, types.int64, types.int64, vector), generate
+
+
+@intrinsic
+def prefetch_panel(_: Any, array: Any, offset: Any) -> Any:
+    """Ask for a panel's cache lines. An offset past the end is harmless."""
+
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        data = context.make_array(array)(context, builder, values[0]).data
+        start = builder.bitcast(builder.gep(data, [values[1]]), ir.IntType(8).as_pointer())
+        for byte in range(0, PANEL * REGISTER_BYTES + 64, 64):
+            arguments = [builder.gep(start, [_INDEX(byte)]), _INDEX(0), _INDEX(2), _INDEX(1)]
+            _call(builder, "llvm.prefetch.p0", ir.VoidType(), arguments)
+        return context.get_dummy_value()
+
+    return types.void(array, types.int64), generate
 
 
 @intrinsic

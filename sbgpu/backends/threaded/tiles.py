@@ -11,12 +11,24 @@ import numpy as np
 from numpy import ndarray
 
 from sbgpu.backends.threaded.kernels import kernel
-from sbgpu.backends.threaded.simd import PANEL, REGISTER_BYTES, add_totals, lanes, load, load_panel, store
+from sbgpu.backends.threaded.simd import (
+    GROUP,
+    PANEL,
+    REGISTER_BYTES,
+    add_totals,
+    lanes,
+    load,
+    load_group,
+    load_panel,
+    prefetch_panel,
+    store,
+)
 
-GROUP = 4
-SAMPLE_BYTES = 12 * 64
+SAMPLE_BYTES = 24 * 64
 """Bytes of each row in one panel of the sampled product: enough to pay for adding up the lanes."""
 _CANDIDATES = 48
+_AHEAD = 12
+"""Rows of a panel lie too far apart for the hardware to fetch them ahead."""
 
 
 class Tiles(NamedTuple):
@@ -128,12 +140,18 @@ def _pack(block: ndarray, at: int, span: int, panel: ndarray) -> None:
 def multiply(
     start: int, stop: int, tiles: tuple[ndarray, ...], values: ndarray, block: ndarray, out: ndarray
 ) -> None:
+    """Item k is group k % groups of panel k // groups, so that a thread packs only the panels it needs."""
     members, starts, cols, _ = tiles
-    width, span = block.shape[1], PANEL * lanes(block)
+    width, span, groups = block.shape[1], PANEL * lanes(block), len(members)
     panel = _aligned(len(block) * span, block)
-    for at in range(0, width, span):
-        _pack(block, at, span, panel)
-        for g in range(start, stop):
+    for number in range(start // groups, (stop + groups - 1) // groups):
+        at = number * span
+        for i in range(len(block)):
+            prefetch_panel(block, (i + _AHEAD) * width + at)
+            store(panel, i * span, span, load_panel(block, i * width + at, width - at))
+        for g in range(max(start - number * groups, 0), min(stop - number * groups, groups)):
+            for r in range(GROUP):
+                prefetch_panel(out, members[g, r] * width + at)
             a = b = c = d = load_panel(panel, 0, 0)
             for q in range(np.uint64(starts[g]), np.uint64(starts[g + 1])):
                 row, k = load_panel(panel, cols[q] * span, span), np.uint64(GROUP) * q
@@ -145,6 +163,32 @@ def multiply(
             store(out, members[g, 2] * width + at, width - at, c)
             store(out, members[g, 1] * width + at, width - at, b)
             store(out, members[g, 0] * width + at, width - at, a)
+
+
+def panel_starts(tiles: Tiles, row_bytes: int) -> ndarray:
+    """The work before each of `multiply`'s items."""
+    panels = -(-row_bytes // (PANEL * REGISTER_BYTES))
+    whole = tiles.starts[-1]
+    return np.append(np.arange(panels)[:, None] * whole + tiles.starts[:-1], panels * whole)
+
+
+@kernel
+def multiply_vector(
+    start: int, stop: int, tiles: tuple[ndarray, ...], values: ndarray, vector: ndarray, out: ndarray
+) -> None:
+    members, starts, cols, _ = tiles
+    sums = np.empty(GROUP, values.dtype)
+    for g in range(start, stop):
+        a = b = c = d = load_group(values, 0, 0)
+        for q in range(starts[g], starts[g + 1], GROUP):
+            k = np.uint64(q)
+            a = a + load_group(values, GROUP * q, GROUP) * vector[np.uint32(cols[k])]
+            b = b + load_group(values, GROUP * (q + 1), GROUP) * vector[np.uint32(cols[k + np.uint64(1)])]
+            c = c + load_group(values, GROUP * (q + 2), GROUP) * vector[np.uint32(cols[k + np.uint64(2)])]
+            d = d + load_group(values, GROUP * (q + 3), GROUP) * vector[np.uint32(cols[k + np.uint64(3)])]
+        store(sums, 0, GROUP, (a + b) + (c + d))
+        for r in range(GROUP - 1, -1, -1):
+            out[members[g, r]] = sums[r]
 
 
 @kernel
