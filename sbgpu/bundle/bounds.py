@@ -17,6 +17,8 @@ from sbgpu.problem.trace import Trace
 
 _WORK_PER_CHECK = 12
 """Routine checks get at most one part in this many of the nominal time, after the device's speed-up."""
+_WORK_BEFORE_FIRST = 3
+"""The first guess at a check's cost is a high one, and only a check can correct it."""
 _LEAST_INTERVAL = 1.0
 _PRECISION = 0.04
 """A check may give away this share of the distance between f(y) and the model."""
@@ -58,6 +60,11 @@ class Bounds:
         return math.inf if self.best is None else self.best.certificate.value
 
     @property
+    def timed(self) -> bool:
+        """Whether the cost of a check is known, and no longer guessed."""
+        return self._guess is not None
+
+    @property
     def hope(self) -> float:
         """The bound that a check would probably leave."""
         return self.value if self._pending is None else min(self.value, self._pending.estimate)
@@ -87,7 +94,8 @@ class Bounds:
             self._pending = _Candidate(iteration.y, estimate, error, stage, self.certifier, self._cuts)
 
     def due(self, work: float) -> bool:
-        return work - self._checked_at >= max(_LEAST_INTERVAL, _WORK_PER_CHECK * self._seconds)
+        ratio = _WORK_PER_CHECK if self.timed else _WORK_BEFORE_FIRST
+        return work - self._checked_at >= max(_LEAST_INTERVAL, ratio * self._seconds)
 
     def check(self, work: float, deadline: float, aim: float | None = None) -> None:
         """Check the most promising point since the last check. `aim` will do, if it can be proved."""

@@ -6,6 +6,7 @@ import numpy as np
 
 from sbgpu.backends.protocol import Array
 from sbgpu.bundle.factor import Factor, useful_width
+from sbgpu.bundle.oracle import NARROW
 from sbgpu.bundle.proximal import Centre, Trial
 from sbgpu.bundle.refinement import Refinement
 from sbgpu.bundle.termination import Quality, rounding
@@ -21,6 +22,8 @@ _BARRIER_PRICE = 0.25
 """What the barrier may cost the bound, as a share of the error in f."""
 _LARGEST_ERROR = 0.006
 """Per row. The first errors are far larger, and a barrier that strong would swamp the cost."""
+_SLOW = 1.3
+"""The error usually falls 2.5-fold between alignments. Less than this suggests that R is too narrow."""
 _STARVED_STREAK = 3
 """One noisy candidate is no evidence that R lacks directions."""
 _SINGLE_PRECISION_SLOPE = 1e-6
@@ -39,6 +42,8 @@ class Control:
         self._error = 0.0
         """Follows the error in f down, and never up: the barrier must not feed on what it causes."""
         self._last_error = self._error_per_slope = math.inf
+        self._least_error = self._least_error_before = math.inf
+        """Now, and at the last alignment."""
         self._starved = 0
         """For how many iterations in a row."""
 
@@ -87,7 +92,7 @@ class Control:
         n, refinement = self.maps.n, self.refinement
         ceiling = 0.97 * self._error or _LARGEST_ERROR * n
         self._error = min(max(error, 0.7 * self._error), ceiling)
-        self._last_error = error
+        self._last_error, self._least_error = error, min(error, self._least_error)
         self._error_per_slope = max(error / refinement.smoothed, 0.3 * n)
         # An error that the gradient is too small to explain lies outside the span of R.
         self._starved = self._starved + 1 if error > 3 * n * refinement.slope else 0
@@ -119,12 +124,20 @@ class Control:
             self.refinement.forget()
             factor.align(weights=self.refinement.loads.gram)
             self._next_alignment = math.ceil(1.5 * gradients) + 20
-            # Inequalities that the cost does not press on seldom raise the rank, so wait for evidence.
-            pressed = useful_width(self.maps.n, self.maps.layout.pressed)
-            limit = factor.max_width if self._starved >= _STARVED_STREAK else pressed
+            limit = self._width_limit()
             if factor.crowded and factor.width < limit:
                 factor.widen(limit)
                 self._next_alignment = gradients + 20
+
+    def _width_limit(self) -> int:
+        """The barrier fills every column, so past a width that costs little, growth needs other evidence."""
+        slow = self._least_error > self._least_error_before / _SLOW
+        self._least_error_before = self._least_error
+        if self._starved >= _STARVED_STREAK:
+            return self.factor.max_width
+        # Inequalities that the cost does not press on seldom raise the rank.
+        pressed = useful_width(self.maps.n, self.maps.layout.pressed)
+        return pressed if slow or self.maps.only_diagonal else min(pressed, NARROW)
 
 
 def _rescaled(step: float, factor: float, fastest: float) -> float:

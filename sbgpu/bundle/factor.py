@@ -11,6 +11,8 @@ from sbgpu.bundle.model import Combination
 
 _LANES = 16
 """Widths are multiples of this where possible: a cache line of float32, and half a warp."""
+_SURPLUS = 3.2
+"""Entries of R for each constraint, at the start."""
 _FRESH = 0.03
 """A new column's squared length, as a share of the mean."""
 _CROWDED = 0.01
@@ -26,7 +28,7 @@ def useful_width(n: int, m: int) -> int:
 def first_width(n: int, m: int) -> int:
     """R needs more entries than X has active constraints. Up to 32 columns are cheap while R is small."""
     return min(
-        useful_width(n, m), _whole(max(min(4 * m / n, 1024), min(math.sqrt(2 * m) / 3, 32, 2**22 / n)))
+        useful_width(n, m), _whole(max(min(_SURPLUS * m / n, 1024), min(math.sqrt(2 * m) / 3, 32, 2**22 / n)))
     )
 
 

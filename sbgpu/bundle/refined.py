@@ -92,7 +92,9 @@ class Refined(SpectralBundle):
         maps = self.maps
         expected = min(self._error, maps.n * self.refinement.slope)
         share = 0.15 * self._gradients * self.control.gradient_seconds
-        steps = int(min(max(share / (1e-5 + 2e-9 * maps.nonzeros), 24), 1000))
+        # Long rows cost less for each entry.
+        product = 1e-5 + 6e-10 * maps.nonzeros + 1.4e-9 * min(maps.nonzeros, 32 * maps.n)
+        steps = int(min(max(share / product, 24), 1000))
         accuracy = 0.2 * max(expected, self.tolerance / 2)
         enough = threshold if self.null_steps else math.inf
         if 1e-7 * maps.n**2 + 3e-10 * maps.n**3 < (3e-3 + steps * 1e-4) / maps.backend.speed:

@@ -114,6 +114,9 @@ class Run:
             _log.debug("%s", progress)
             if self.hooks.callback is not None and self.hooks.callback(progress):
                 status = status or Status.INTERRUPTED
+            if status is None and self._limit() == Status.TIME_LIMIT and not self.bounds.timed:
+                # The time held back was a guess. If the check needs less, the rest can be used.
+                self.bounds.check(self._work(), self.clock.last_deadline)
             status = status or self._limit()
             if (
                 status is None

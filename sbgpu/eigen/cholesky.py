@@ -27,6 +27,7 @@ _SPARSE_RATE = 2e7
 _ROUND_SECONDS = 1e-3
 _MOST_NONZEROS = 1.5e7
 _BAND_SHARE = 1 / 12
+_LONG_ROW = 40
 
 
 class TooCostly(Exception):
@@ -160,7 +161,8 @@ def _factorise_band(matrix: scipy.sparse.csr_array, budget: float) -> Factorisat
     below = np.repeat(position, np.diff(matrix.indptr)) - cols
     width = int(below.max(initial=0)) + 1
     seconds = _seconds(matrix.nnz) + n * width * (width / _BAND_RATE + 4e-9)
-    if width > _BAND_SHARE * n:
+    # Long rows leave few to eliminate, so there the band only has to beat the dense factorisation.
+    if seconds > dense_seconds(n) if matrix.nnz > _LONG_ROW * n else width > _BAND_SHARE * n:
         return None
     try:
         afford(seconds, 8.0 * n * width, budget)
