@@ -122,7 +122,7 @@ class Control:
             due = gradients >= max(self._next_alignment, 1)
         if due:
             self.refinement.forget()
-            factor.align(weights=self.refinement.loads.gram)
+            factor.align(weights=self.refinement.loads.weights)
             self._next_alignment = math.ceil(1.5 * gradients) + 20
             limit = self._width_limit()
             if factor.crowded and factor.width < limit:

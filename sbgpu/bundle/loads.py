@@ -13,7 +13,7 @@ from sbgpu.backends.protocol import Array
 
 _LEAST_LOAD = 0.15
 """As a share of the mean: a row with no cost still feels its neighbours through the constraints."""
-_STEP_POWER, _ROW_POWER, _GRAM_POWER = 1.5, 1.1, 0.8
+_STEP_POWER, _ROW_POWER, _WEIGHT_POWER = 1.5, 1.1, 0.8
 
 
 class Loads(NamedTuple):
@@ -21,8 +21,8 @@ class Loads(NamedTuple):
     """Stands in for the Hessian's diagonal."""
     steps: Array
     """The inverse of the proximal term's metric, for a weight of 1."""
-    gram: Array | None
-    """The rows' weights in the Gram matrix that R's columns are aligned with."""
+    weights: Array | None
+    """The rows' weights in R^T R, for the alignment and the barrier, and the first ones for `Shift`."""
 
 
 def loads(maps: Maps, metric: bool) -> Loads:
@@ -56,4 +56,4 @@ def loads(maps: Maps, metric: bool) -> Loads:
         whole[: places.sampled] = shares
         totals = squares.sum(axis=1)
         steps = np.append(steps, np.where(totals > 0, squares @ whole / np.maximum(totals, 1e-300), 1.0))
-    return Loads(upload(load**_ROW_POWER), maps.unit_steps * upload(steps), upload(load**_GRAM_POWER))
+    return Loads(upload(load**_ROW_POWER), maps.unit_steps * upload(steps), upload(load**_WEIGHT_POWER))

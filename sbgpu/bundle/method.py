@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections import deque
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -57,6 +58,7 @@ class SpectralBundle(ABC):
         threshold = descent_threshold(reference, self.centre.value - trial.model) if self.recent else math.inf
         with self.clock.timing("oracle"):
             evaluation = self._evaluate(trial, threshold)
+        trial = replace(trial, y=evaluation.y)
         descent = evaluation.value <= threshold
         quality = assess(self.maps, trial)
         self._update_weight(trial, evaluation, quality, descent)

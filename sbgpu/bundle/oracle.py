@@ -8,7 +8,8 @@ import numpy as np
 
 from sbgpu.backends.maps import Maps
 from sbgpu.backends.protocol import Array, Matrix
-from sbgpu.eigen.lanczos import Ritz, largest, rayleigh_ritz
+from sbgpu.bundle.shift import Congruent, Shift
+from sbgpu.eigen.lanczos import Ritz, largest, orthonormal, rayleigh_ritz
 
 NARROW = 96
 """Up to this width, exact Rayleigh-Ritz on the whole factor is cheap."""
@@ -36,18 +37,46 @@ class Oracle:
         return new
 
     def evaluate(
-        self, y: Array, near: Array, accuracy: float, max_steps: int, enough: float = math.inf
+        self,
+        y: Array,
+        near: Array,
+        accuracy: float,
+        max_steps: int,
+        enough: float = math.inf,
+        *,
+        shift: Shift | None = None,
+        exactly: bool = False,
     ) -> Evaluation:
-        """`near` spans the likely eigenvectors, and sets the precision. A value above `enough` will do."""
-        maps, backend, xp = self.maps, self.maps.backend, self.maps.xp
-        dtype, known = near.dtype.type, self._known
+        """`near` spans the likely eigenvectors, and sets the precision. A value above `enough` will do.
+
+        With `shift`, the evaluation is of a better y. `exactly` takes a dense eigendecomposition.
+        """
+        maps = self.maps
+        dtype = np.float64 if exactly else near.dtype.type
         matrix, support = maps.slack(y, dtype), float(maps.support(y))
+        if shift is not None:
+            scale = shift.weights**-0.5
+            matrix, near = Congruent(matrix, scale.astype(dtype)), near / scale.astype(near.dtype)[:, None]
+        if exactly:
+            ritz = self._decomposed(matrix)
+        else:
+            ritz = self._iterated(matrix, near, accuracy / maps.n, max_steps, (enough - support) / maps.n)
+        self.calls, self._known = self.calls + 1, ritz.vectors
+        value = maps.n * float(ritz.values[0]) + support
+        if shift is not None:
+            y = shift.apply(y, ritz)
+            vectors = orthonormal(maps.backend, ritz.vectors * scale[:, None])
+            ritz = Ritz((ritz.values - ritz.values[0])[: vectors.shape[1]], vectors)
+        return Evaluation(y, value, ritz)
+
+    def _iterated(self, matrix: Matrix, near: Array, accuracy: float, max_steps: int, enough: float) -> Ritz:
+        backend, xp, n, dtype = self.maps.backend, self.maps.xp, self.maps.n, near.dtype.type
         promising = near if near.shape[1] <= NARROW else self._best_in_span(matrix, near)
-        known = xp.concatenate([known, promising.astype(np.float64)], axis=1)
+        known = xp.concatenate([self._known, promising.astype(np.float64)], axis=1)
         known = rayleigh_ritz(backend, matrix, dtype, known, self.count).vectors
         start = known @ backend.upload(0.5 ** np.arange(known.shape[1]))
         # A little noise gives every eigenvector a chance, also where the warm start is invariant.
-        start = start + min(1.0, 0.01 * self.effort**2) / math.sqrt(maps.n) * self._random(maps.n, np.float64)
+        start = start + min(1.0, 0.01 * self.effort**2) / math.sqrt(n) * self._random(n, np.float64)
         ritz, steps = largest(
             backend,
             matrix,
@@ -55,24 +84,22 @@ class Oracle:
             start,
             known,
             count=self.count,
-            accuracy=accuracy / maps.n / self.effort**2,
+            accuracy=accuracy / self.effort**2,
             max_steps=int(max_steps * self.effort),
-            enough=(enough - support) / maps.n,
+            enough=enough,
             interrupted=self.interrupted,
         )
-        self.calls, self.steps, self._known = self.calls + 1, self.steps + steps, ritz.vectors
-        return Evaluation(y, maps.n * float(ritz.values[0]) + support, ritz)
+        self.steps += steps
+        return ritz
 
-    def evaluate_exactly(self, y: Array) -> Evaluation:
-        """By a dense eigendecomposition, which for a small order costs less than the overhead of Lanczos."""
-        maps, xp = self.maps, self.maps.xp
-        dense = maps.slack(y) @ xp.eye(maps.n)
+    def _decomposed(self, matrix: Matrix) -> Ritz:
+        xp = self.maps.xp
+        dense = matrix @ xp.eye(self.maps.n)
         values, vectors = xp.linalg.eigh((dense + dense.T) / 2)
-        values = maps.backend.download(values)[::-1][: self.count]
+        values = self.maps.backend.download(values)[::-1][: self.count]
         if not np.isfinite(values).all():
             raise FloatingPointError("C - A^T y is not finite")
-        self.calls, self._known = self.calls + 1, xp.ascontiguousarray(vectors[:, ::-1][:, : self.count])
-        return Evaluation(y, maps.n * float(values[0]) + float(maps.support(y)), Ritz(values, self._known))
+        return Ritz(values, xp.ascontiguousarray(vectors[:, ::-1][:, : self.count]))
 
     def _best_in_span(self, matrix: Matrix, factor: Array) -> Array:
         """Near the optimum the top of the spectrum is a tight cluster that R spans.

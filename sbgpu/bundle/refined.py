@@ -22,6 +22,7 @@ from sbgpu.bundle.oracle import Evaluation
 from sbgpu.bundle.proximal import Trial
 from sbgpu.bundle.refinement import Refinement
 from sbgpu.bundle.settings import Settings
+from sbgpu.bundle.shift import Shift
 from sbgpu.bundle.termination import Quality
 
 _RETENTION = 0.6
@@ -37,9 +38,14 @@ class Refined(SpectralBundle):
         super().__init__(factor, y, settings, clock)
         self.refinement = Refinement(factor, loads(self.maps, settings.metric != "none"), clock.interrupted)
         self.control = Control(self.refinement, settings.refine_steps, step or 1.0, age)
+        weights = self.refinement.loads.weights
+        self._shift = None if weights is None else Shift(self.maps, weights)
         self._error = math.inf
         self._gradients = 0
         self._plain = False
+        nonzeros = self.maps.nonzeros
+        self._product_seconds = 1e-5 + 6e-10 * nonzeros + 1.4e-9 * min(nonzeros, 32 * self.maps.n)
+        """Nominal. Long rows cost less for each entry."""
         self._latest = self._average = y
         self._weight = 0.0
 
@@ -91,16 +97,16 @@ class Refined(SpectralBundle):
     def _evaluate(self, trial: Trial, threshold: float) -> Evaluation:
         maps = self.maps
         expected = min(self._error, maps.n * self.refinement.slope)
-        share = 0.15 * self._gradients * self.control.gradient_seconds
-        # Long rows cost less for each entry.
-        product = 1e-5 + 6e-10 * maps.nonzeros + 1.4e-9 * min(maps.nonzeros, 32 * maps.n)
-        steps = int(min(max(share / product, 24), 1000))
+        share = (0.15 if self._shift is None else 0.35) * self._gradients * self.control.gradient_seconds
+        steps = int(min(max(share / self._product_seconds, 24), 1000))
         accuracy = 0.2 * max(expected, self.tolerance / 2)
         enough = threshold if self.null_steps else math.inf
-        if 1e-7 * maps.n**2 + 3e-10 * maps.n**3 < (3e-3 + steps * 1e-4) / maps.backend.speed:
-            evaluation = self.oracle.evaluate_exactly(trial.y)
-        else:
-            evaluation = self.oracle.evaluate(trial.y, self.factor.block, accuracy, steps, enough)
+        # At a small order, a dense eigendecomposition costs less than the overhead of Lanczos.
+        exactly = 1e-7 * maps.n**2 + 3e-10 * maps.n**3 < (3e-3 + steps * 1e-4) / maps.backend.speed
+        shift = None if self._plain else self._shift
+        evaluation = self.oracle.evaluate(
+            trial.y, self.factor.block, accuracy, steps, enough, shift=shift, exactly=exactly
+        )
         return evaluation._replace(value=max(evaluation.value, trial.model))
 
     def _update_weight(self, trial: Trial, evaluation: Evaluation, quality: Quality, descent: bool) -> None:

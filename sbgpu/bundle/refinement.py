@@ -58,7 +58,9 @@ class Refinement:
         """
         history, prox, factor = self._prepared(), centre.prox, self.factor
         self._fixed = self.maps.slack(centre.y, factor.dtype) if self.maps.only_diagonal else None
-        self._pull = barrier_gradient(self.maps.xp, factor.block, barrier) if barrier else None
+        self._pull = (
+            barrier_gradient(self.maps.xp, factor.block, self.loads.weights, barrier) if barrier else None
+        )
         if self._fixed is not None:
             self._fixed_sums = self.maps.backend.step(self.maps.box.upper, prox)[1]
         slot = history.free_slot()
