@@ -8,12 +8,13 @@ from collections.abc import Callable
 from dataclasses import fields, replace
 from typing import Any
 
-from sbgpu.backends.select import blas_threads, select_backend
+from sbgpu.backends.select import select_backend
 from sbgpu.bundle.clock import Clock
 from sbgpu.bundle.result import Progress, Result
 from sbgpu.bundle.run import Hooks, Run
 from sbgpu.bundle.settings import Settings
 from sbgpu.errors import DeviceError, InputError
+from sbgpu.host import blas_threads
 from sbgpu.problem.sdp import Problem, Separator
 
 _log = logging.getLogger("sbgpu")

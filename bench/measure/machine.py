@@ -16,7 +16,7 @@ import numpy as np
 
 import sbgpu
 from bench.case import Job, Record
-from sbgpu.backends.select import available_threads
+from sbgpu.host import available_threads
 
 MIB = 2**20
 RSS_UNIT = 1 if sys.platform == "darwin" else 1024

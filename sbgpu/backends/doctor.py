@@ -15,9 +15,9 @@ from sbgpu.backends.cuda import open_device
 from sbgpu.backends.cuda.backend import CudaBackend
 from sbgpu.backends.plain import PlainBackend
 from sbgpu.backends.protocol import Backend
-from sbgpu.backends.select import available_threads, blas_threads
 from sbgpu.bundle.settings import check_integer
 from sbgpu.errors import DeviceError
+from sbgpu.host import available_threads, blas_threads
 from sbgpu.limits import available_memory, format_bytes
 
 __all__ = ["format_report", "report"]

@@ -9,7 +9,7 @@ import numpy as np
 from sbgpu.backends.maps import Maps
 from sbgpu.backends.protocol import Array, Matrix
 from sbgpu.bundle.shift import Congruent, Shift
-from sbgpu.eigen.lanczos import Ritz, largest, orthonormal, rayleigh_ritz
+from sbgpu.eigen.lanczos import Ritz, largest, rayleigh_ritz
 
 NARROW = 96
 """Up to this width, exact Rayleigh-Ritz on the whole factor is cheap."""
@@ -65,8 +65,10 @@ class Oracle:
         value = maps.n * float(ritz.values[0]) + support
         if shift is not None:
             y = shift.apply(y, ritz)
-            vectors = orthonormal(maps.backend, ritz.vectors * scale[:, None])
-            ritz = Ritz((ritz.values - ritz.values[0])[: vectors.shape[1]], vectors)
+            vectors = ritz.vectors * scale[:, None]
+            # Orthonormal again, and still in order: the model may take only the first few.
+            root = np.linalg.cholesky(maps.backend.download(vectors.T @ vectors))
+            ritz = Ritz(ritz.values - ritz.values[0], vectors @ maps.backend.upload(np.linalg.inv(root).T))
         return Evaluation(y, value, ritz)
 
     def _iterated(self, matrix: Matrix, near: Array, accuracy: float, max_steps: int, enough: float) -> Ritz:

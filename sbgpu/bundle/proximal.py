@@ -34,6 +34,8 @@ class Trial:
     """The proximal dual (2.14) at the plane, with the best multipliers for the bounds on y."""
     residual: Array
     """The plane's negative slope at its proximal point: how far X is from satisfying the constraints."""
+    lag: float = 0.0
+    """What `model` owes to multipliers that the proximal point has dropped, and not to X. At least zero."""
 
 
 class Proximal(Protocol):
@@ -83,7 +85,10 @@ class Centre:
 
     def redirect(self, trial: Trial, y: Array) -> Trial:
         """The same aggregate, with another point to evaluate."""
-        return replace(trial, y=y, model=self.value_of(trial.plane, y))
+        model = self.value_of(trial.plane, y)
+        # With h replaced by its linearisation at the proximal point, the slope is exactly -residual.
+        linearised = trial.model - trial.lag - float(trial.residual @ (y - trial.y))
+        return replace(trial, y=y, model=model, lag=max(model - linearised, 0.0))
 
     def value_of(self, plane: Plane, y: Array) -> float:
         return plane.cost + float(self.maps.support(y) - plane.image @ y)

@@ -131,7 +131,11 @@ class Run:
     def _judge(self, stage: Stage, iteration: Iteration) -> Status | None:
         """Act on an iteration. Returns a status if the run is over."""
         record, bounds, tol = self.record, self.bounds, self.settings.tol
-        hope, infeasibility = bounds.hope, iteration.quality.infeasibility
+        # A feasible X can still be far from optimal. Noise puts half of the residual on the feasible side.
+        hope, infeasibility = (
+            bounds.hope,
+            max(iteration.quality.infeasibility, iteration.quality.imbalance / 2),
+        )
         size, gap = min(record.size(hope), record.size(record.level)), record.gap(hope)
         stage.method.tolerance = tol * size / stage.units.cost
         allowed = tol * (1.0 if stage.maps.only_diagonal else _ESTIMATED_SHARE)

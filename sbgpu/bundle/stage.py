@@ -10,7 +10,6 @@ import numpy as np
 
 from sbgpu.backends.maps import Maps
 from sbgpu.backends.protocol import Array, Backend
-from sbgpu.backends.select import blas_threads
 from sbgpu.bundle.classic import Classic
 from sbgpu.bundle.clock import Clock
 from sbgpu.bundle.factor import Factor, first_width, useful_width
@@ -21,6 +20,7 @@ from sbgpu.bundle.refined import Refined
 from sbgpu.bundle.refinement import MEMORY
 from sbgpu.bundle.settings import Settings
 from sbgpu.errors import DeviceError, InputError
+from sbgpu.host import blas_threads
 from sbgpu.limits import format_bytes
 from sbgpu.problem.faces import with_implied_faces
 from sbgpu.problem.flat import Flat

@@ -24,6 +24,8 @@ class Quality(NamedTuple):
     """The residual's norm."""
     face_doubt: float = 0.0
     """The part of `doubt` that is due to constraints that leave no interior."""
+    imbalance: float = 0.0
+    """Like `infeasibility`, but it also counts room in a constraint that has a multiplier."""
 
     def gap(self, value: float) -> float:
         return abs(value - self.level) + self.doubt
@@ -54,8 +56,10 @@ def assess(maps: Maps, trial: Trial) -> Quality:
     face_term, aligned, size, violation, excess, scale = sums
     face_doubt = _ALIGNED * face_term
     doubt = face_doubt + _ALIGNED * abs(aligned) + _UNALIGNED * math.sqrt(size * violation)
-    infeasibility = math.sqrt(excess) / (0.01 * maps.layout.largest_side + math.sqrt(scale))
-    return Quality(trial.plane.cost, infeasibility, trial.model, doubt, math.sqrt(violation), face_doubt)
+    unit = 0.01 * maps.layout.largest_side + math.sqrt(scale)
+    infeasibility, violation = math.sqrt(excess) / unit, math.sqrt(violation)
+    level = trial.model - trial.lag
+    return Quality(trial.plane.cost, infeasibility, level, doubt, violation, face_doubt, violation / unit)
 
 
 class Stagnation:

@@ -14,6 +14,7 @@ import scipy.linalg
 import scipy.sparse
 from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
 
+from sbgpu.host import blas_threads
 from sbgpu.limits import available_memory
 from sbgpu.problem.slack import EPSILON
 
@@ -26,6 +27,8 @@ _BAND_RATE = 2e10
 _SPARSE_RATE = 2e7
 _ROUND_SECONDS = 1e-3
 _MOST_NONZEROS = 1.5e7
+_SHARED_SECONDS = 0.1
+"""Threads wait for each other at every block. If one loses its core, a short task takes far longer."""
 _BAND_SHARE = 1 / 12
 _LONG_ROW = 40
 
@@ -71,7 +74,8 @@ def factorise_dense(matrix: np.ndarray) -> Factorisation:
 
 
 def _factorise_core(matrix: np.ndarray) -> Factorisation:
-    factor, info = scipy.linalg.lapack.dpotrf(matrix.T, lower=True, clean=False, overwrite_a=True)
+    with blas_threads(1 if dense_seconds(len(matrix)) < _SHARED_SECONDS else None):
+        factor, info = scipy.linalg.lapack.dpotrf(matrix.T, lower=True, clean=False, overwrite_a=True)
 
     def solve(vector: np.ndarray) -> np.ndarray:
         half = scipy.linalg.blas.dtrsv(factor, vector, lower=True)
@@ -171,7 +175,8 @@ def _factorise_band(matrix: scipy.sparse.csr_array, budget: float) -> Factorisat
     band, lower = np.zeros((width, n), order="F"), below >= 0
     band[below[lower], cols[lower]] = matrix.data[lower]
     band[0] -= _margin(band[0], 2 * width)
-    factor, info = scipy.linalg.lapack.dpbtrf(band, lower=True, overwrite_ab=True)
+    with blas_threads(1):
+        factor, info = scipy.linalg.lapack.dpbtrf(band, lower=True, overwrite_ab=True)
 
     def solve(vector: np.ndarray) -> np.ndarray:
         return scipy.linalg.lapack.dpbtrs(factor, vector[order], lower=True)[0][position]

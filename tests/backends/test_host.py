@@ -43,6 +43,21 @@ def test_tiles(backend, width, direct, monkeypatch):
         assert {tiles.multiply, tiles.sample} <= used
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("n", [201, 202, 204])
+def test_tiles_serve_vectors_and_narrow_blocks_too(backend, n, dtype):
+    generator = np.random.default_rng(n)
+    above = np.triu(generator.random((n, n)) < 0.55, 1).nonzero()
+    rows, cols = (np.append(np.arange(n), side).astype(np.int32) for side in above)
+    coefficients, dense = generator.standard_normal(len(rows)), np.zeros((n, n))
+    dense[rows, cols] = coefficients / 2
+    matrix = backend.pattern(Places(n, rows, cols, n, 0, n)).matrix(coefficients, dtype)
+    for shape in ((n, 20), (n, 130), (n,), (n, 1), (n, 20)):
+        block = generator.standard_normal(shape).astype(dtype)
+        np.testing.assert_allclose(matrix @ block, (dense + dense.T) @ block, atol=500 * np.finfo(dtype).eps)
+    assert backend.name != "cpu" or matrix.pattern.tiles_in_use
+
+
 @pytest.mark.parametrize("case", [Case(1203, 0.1, 131, float), Case(1003, 0.7, 9, float, direct="some")])
 def test_work_that_is_large_enough_to_share(case):
     truth.check_operations(threaded(3), case)

@@ -86,6 +86,16 @@ def test_a_wide_sparse_matrix_needs_no_dense_one():
         assert (cholesky.factorise(matrix, 1.0).solve is not None) == definite
 
 
+def test_long_rows_take_a_band_wherever_it_beats_a_dense_matrix():
+    """A circulant: the ring folds into a band of a tenth of its order. Its least eigenvalue is exactly 0."""
+    n, offsets = 4000, np.r_[1:201:8]
+    rows = np.repeat(np.arange(n), len(offsets))
+    ring = scipy.sparse.csr_array((np.ones(len(rows)), (rows, (rows + np.tile(offsets, n)) % n)))
+    for share, definite in ((1 + 1e-6, True), (1 - 1e-12, False)):
+        matrix = share * 2 * len(offsets) * scipy.sparse.eye_array(n, format="csr") - ring - ring.T
+        assert (cholesky.factorise(matrix, cholesky.dense_seconds(n) / 2).solve is not None) == definite
+
+
 def test_budgets(monkeypatch):
     with pytest.raises(cholesky.TooCostly):
         cholesky.factorise(scipy.sparse.csr_array(np.ones((50, 50)) + np.eye(50)), 1e-9)

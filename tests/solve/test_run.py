@@ -183,6 +183,19 @@ def test_the_last_check_runs_even_if_an_iteration_overran_the_limit(monkeypatch)
     assert result.bound == solve(problem, tol=1e-9, max_iter=8).bound
 
 
+def test_time_that_the_check_does_not_need_is_used(monkeypatch):
+    now = [0.0]
+    monkeypatch.setattr("time.perf_counter", lambda: now[0])
+    monkeypatch.setattr("sbgpu.eigen.certificate.dense_seconds", lambda n: 8.0)
+
+    def tick(progress):
+        now[0] += 5
+
+    result = solve(instance("entry_box", 0)[0], tol=1e-12, time_limit=100, callback=tick)
+    assert result.status == "time_limit"
+    assert 90 <= result.seconds <= 105
+
+
 def test_the_reported_bound_never_gets_worse(monkeypatch):
     monkeypatch.setattr("sbgpu.bundle.bounds.Bounds.due", lambda *_: True)
     result = solve(instance("entry_box", 1)[0])

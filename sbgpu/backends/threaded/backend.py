@@ -17,6 +17,8 @@ from sbgpu.problem.layout import Places
 
 _GRAIN = 400_000
 """Numbers that a thread must stream to pay for waking it."""
+_ALIGNED_SIZE = 20_000
+"""Below this, finding an address takes longer than it saves."""
 _DENSE = 0.6
 _TILE_WIDTH = 48
 _TILE_DEGREE = 24
@@ -28,6 +30,15 @@ _TILE_FILL = 2.5
 def _pool(workers: int, process: int) -> ThreadPoolExecutor:
     """A forked child has none of its parent's threads, so it gets a pool of its own."""
     return ThreadPoolExecutor(workers, thread_name_prefix="sbgpu")
+
+
+def _empty_like(block: np.ndarray) -> np.ndarray:
+    """In C order, and with rows that start on cache lines if their length allows it."""
+    if block.ndim == 1 or block.size < _ALIGNED_SIZE:
+        return np.empty(block.shape, block.dtype)
+    raw = np.empty(block.size + 16, block.dtype)
+    skip = -raw.ctypes.data % 64 // block.itemsize
+    return raw[skip : skip + block.size].reshape(block.shape)
 
 
 class ThreadedBackend(PlainBackend):
@@ -73,7 +84,7 @@ class ThreadedBackend(PlainBackend):
 
     def retract(self, factor: Array, direction: Array, length: float, scale: tuple[Array, Array]) -> Array:
         factor, direction = np.ascontiguousarray(factor), np.ascontiguousarray(direction)
-        out = np.empty_like(factor)
+        out = _empty_like(factor)
         self.share(kernels.retract, len(out), 3 * out.size, factor, direction, float(length), scale, out)
         return out
 
@@ -152,7 +163,7 @@ class CsrMatrix:
 
     def __matmul__(self, block: Array) -> Array:
         starts, cols, _ = self.pattern.structure
-        share, out = self.pattern.backend.share, np.empty(block.shape, block.dtype)
+        share, out = self.pattern.backend.share, _empty_like(block)
         block = np.ascontiguousarray(block)
         if block.ndim == 1 and self.pattern.tiles_in_use:
             whole = self.pattern.product_tiles

@@ -13,20 +13,35 @@ _BLOCK = 2048
 
 
 @kernel
+def aligned(count: int, like: ndarray) -> ndarray:
+    """An empty vector that starts on a cache line. NumPy's seldom do, and then every load spans two."""
+    raw = np.empty(count + 64 // like.itemsize, like.dtype)
+    skip = -np.int64(raw.ctypes.data) % 64 // like.itemsize
+    return raw[skip : skip + count]
+
+
+@kernel
 def gather(start: int, stop: int, entries: ndarray, place: ndarray, values: ndarray) -> None:
     for q in range(start, stop):
         values[q] = entries[np.uint32(place[q])]
 
 
-@summing_kernel
+@kernel
 def multiply_vector(
     start: int, stop: int, starts: ndarray, cols: ndarray, values: ndarray, vector: ndarray, out: ndarray
 ) -> None:
+    """In scalars: the gathers of a vectorised loop take twice as long."""
+    one = np.uint64(1)
     for i in range(start, stop):
-        value = values.dtype.type(0)
-        for q in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
-            value += values[q] * vector[np.uint32(cols[q])]
-        out[i] = value
+        even = odd = values.dtype.type(0)
+        q, end = np.uint64(starts[i]), np.uint64(starts[i + 1])
+        while q + one < end:
+            even += values[q] * vector[np.uint32(cols[q])]
+            odd += values[q + one] * vector[np.uint32(cols[q + one])]
+            q += one + one
+        if q < end:
+            even += values[q] * vector[np.uint32(cols[q])]
+        out[i] = even + odd
 
 
 @kernel
@@ -42,6 +57,13 @@ def multiply_block(
                 for q in terms:
                     narrow = narrow + load(block, cols[q] * width + at, width - at) * values[q]
                 store(out, i * width + at, width - at, narrow)
+            elif width - at <= 2 * size:
+                left = right = load(block, 0, 0)
+                for q in terms:
+                    left = left + load(block, cols[q] * width + at, size) * values[q]
+                    right = right + load(block, cols[q] * width + at + size, width - at - size) * values[q]
+                store(out, i * width + at, size, left)
+                store(out, i * width + at + size, width - at - size, right)
             else:
                 wide = load_panel(block, 0, 0)
                 for q in terms:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from sbgpu.backends.threaded.kernels import kernel
+from sbgpu.backends.threaded.kernels import aligned, kernel
 from sbgpu.backends.threaded.simd import (
     GROUP,
     PANEL,
@@ -122,13 +122,6 @@ def build(
 
 
 @kernel
-def _aligned(count: int, like: ndarray) -> ndarray:
-    raw = np.empty(count + lanes(like), like.dtype)
-    skip = (REGISTER_BYTES - np.int64(raw.ctypes.data) % REGISTER_BYTES) // like.itemsize
-    return raw[skip:]
-
-
-@kernel
 def _pack(block: ndarray, at: int, span: int, panel: ndarray) -> None:
     width, size = block.shape[1], lanes(block)
     for i in range(len(block)):
@@ -143,7 +136,7 @@ def multiply(
     """Item k is group k % groups of panel k // groups, so that a thread packs only the panels it needs."""
     members, starts, cols, _ = tiles
     width, span, groups = block.shape[1], PANEL * lanes(block), len(members)
-    panel = _aligned(len(block) * span, block)
+    panel = aligned(len(block) * span, block)
     for number in range(start // groups, (stop + groups - 1) // groups):
         at = number * span
         for i in range(len(block)):
@@ -199,7 +192,7 @@ def sample(start: int, stop: int, tiles: tuple[ndarray, ...], factor: ndarray, o
     registers = (width + size - 1) // size
     passes = (registers * REGISTER_BYTES + SAMPLE_BYTES - 1) // SAMPLE_BYTES
     span = (registers + passes - 1) // passes * size
-    panel = _aligned(len(factor) * span, factor)
+    panel = aligned(len(factor) * span, factor)
     origin = GROUP * starts[start]
     sums = np.zeros(GROUP * starts[stop] - origin, factor.dtype)
     for at in range(0, width, span):
