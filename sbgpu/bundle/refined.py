@@ -4,8 +4,8 @@ After a descent step the theory allows any model, so the factor alone is refined
 subproblem is solved as well, and whichever aggregate has the higher psi is kept. Every third null step in a
 row evaluates that aggregate's own proximal point, so the papers' convergence proof applies to those steps.
 
-The point that is evaluated is a running average of the refinement's candidates, in which their noise cancels.
-An average lags, so after a descent step the proximal term sits at the latest candidate instead.
+With a fixed diagonal, the point evaluated is a running average of the refinement's candidates, in which their
+noise cancels. An average lags, so after a descent step the proximal term sits at the latest candidate instead.
 """
 
 import math
