@@ -5,7 +5,7 @@ subproblem is solved as well, and whichever aggregate has the higher psi is kept
 row evaluates that aggregate's own proximal point, so the papers' convergence proof applies to those steps.
 
 With a fixed diagonal, the point evaluated is a running average of the refinement's candidates, in which their
-noise cancels. An average lags, so after a descent step the proximal term sits at the latest candidate instead.
+noise cancels. An average lags, so after a descent step the proximal term sits at the latest candidate.
 """
 
 import math
