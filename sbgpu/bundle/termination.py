@@ -27,9 +27,6 @@ class Quality(NamedTuple):
     imbalance: float = 0.0
     """Like `infeasibility`, but it also counts room in a constraint that has a multiplier."""
 
-    def gap(self, value: float) -> float:
-        return abs(value - self.level) + self.doubt
-
 
 def rounding(n: int, dtype: type) -> float:
     """What rounding alone can do to a value of the scaled problem, however small that value is."""
