@@ -14,22 +14,16 @@ from sbgpu.bundle.classic import Classic
 from sbgpu.bundle.method import Iteration, SpectralBundle
 from sbgpu.bundle.oracle import NARROW
 from sbgpu.clock import Clock
-from sbgpu.errors import DeviceError, InputError
+from sbgpu.driver.memory import room_for
 from sbgpu.host import blas_threads
-from sbgpu.limits import format_bytes
 from sbgpu.problem.faces import with_implied_faces
 from sbgpu.problem.flat import Flat
-from sbgpu.problem.layout import Layout, lay_out
+from sbgpu.problem.layout import lay_out
 from sbgpu.problem.trace import Trace
 from sbgpu.problem.twins import Twins, find_twins
-from sbgpu.refinement.ascent import MEMORY
-from sbgpu.refinement.factor import Factor, first_width, useful_width
-from sbgpu.refinement.lbfgs import History
+from sbgpu.refinement.factor import Factor, first_width
 from sbgpu.refinement.method import Refined
 from sbgpu.settings import Settings
-
-_BLOCKS = History.slots(MEMORY) + 5
-"""Arrays of the factor's size that are alive at once."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,13 +36,6 @@ class Start:
     age: int = 0
     origin: np.ndarray | None = None
     """`Maps.origin` for the cost that y belongs to."""
-
-
-def device_bytes(n: int, m: int, places: int, width: int) -> int:
-    """An upper estimate of the memory on the device, with the factor in float64."""
-    # From a density of 4% on, a back end may hold C - A^T y and R R^T as dense matrices.
-    dense = 16 * n * n if 50 * places > n * n else 0
-    return dense + 184 * m + 90 * places + n * (8 * _BLOCKS * width + 400) + min(2**28, 4800 * n)
 
 
 class Stage:
@@ -69,9 +56,10 @@ class Stage:
             """The problem that the method works on."""
             layout = with_implied_faces(lay_out(*self.merged), self.twins)
             self.units = layout.units
-            max_width = _max_width(layout, backend, settings)
+            room = room_for(layout, backend, settings)
             self.maps = Maps(layout, backend)
-            factor = self._first_factor(start.factor, max_width, generator)
+            factor = self._first_factor(start.factor, room.width, generator)
+            factor.may_double = room.double
             y = self._first_y(start)
         self.method: SpectralBundle
         if settings.refine_steps == 0:
@@ -166,21 +154,3 @@ def _twins(flat: Flat, trace: Trace, settings: Settings) -> tuple[Twins | None, 
     if 2 * twins.extra_width > settings.max_width:
         return None, settings
     return twins, replace(settings, max_width=settings.max_width - twins.extra_width)
-
-
-def _max_width(layout: Layout, backend: Backend, settings: Settings) -> int:
-    sizes = layout.n, layout.m, len(layout.places.rows)
-    width = min(useful_width(layout.n, layout.m), settings.max_width or layout.n)
-    if settings.refine_steps == 0:
-        # The factor only records the aggregate here, whose rank may exceed Pataki's bound.
-        width = min(layout.n, settings.max_width or 64)
-    if device_bytes(*sizes, width) < 2**26 and backend.name != "gpu":
-        return width
-    free, fixed = backend.free_memory(), device_bytes(*sizes, 0)
-    fitting = int(0.9 * free - fixed) // (device_bytes(*sizes, 1) - fixed)
-    if fitting < min(width, 4):
-        raise (DeviceError if backend.name == "gpu" else InputError)(
-            f"the solve needs about {format_bytes(device_bytes(*sizes, min(width, 4)) / 0.9)} of "
-            f"{'device ' * (backend.name == 'gpu')}memory, and {format_bytes(free)} is available"
-        )
-    return min(width, fitting)

@@ -111,9 +111,8 @@ class Control:
         # The tolerance is relative, so it dips while the bound passes zero; that alone is no reason.
         floor = rounding(self.maps.n, np.float32)
         coarse = 0 < tolerance < 10 * floor and self._last_error < 20 * floor
-        if factor.dtype is np.float32 and (
-            coarse or refinement.stuck or refinement.slope < _SINGLE_PRECISION_SLOPE
-        ):
+        needed = coarse or refinement.stuck or refinement.slope < _SINGLE_PRECISION_SLOPE
+        if needed and factor.dtype is np.float32 and factor.may_double:
             factor.block = factor.block.astype(np.float64)
             refinement.forget()
 

@@ -39,6 +39,8 @@ class Factor(Aggregate):
     def __init__(self, maps: Maps, block: Array, max_width: int, generator: np.random.Generator) -> None:
         super().__init__(maps, block, max_width, generator)
         self.manifold = (UnitRows if maps.layout.unit_diagonal else Sphere)(maps.backend)
+        self.may_double = True
+        """Whether there is memory for float64."""
         self.missed: np.ndarray | None = None
         """Unit rows on the host, whose columns span directions that the last check found R to lack."""
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from sbgpu.backends.protocol import Array, Backend
 
-_COMPACT_SIZE = 2**15
+COMPACT_SIZE = 2**15
 """From this many entries on, the history is kept in 16 bits: passing over it is limited by the memory."""
 
 
@@ -29,7 +29,7 @@ class History:
     def __init__(self, backend: Backend, shape: tuple[int, int], dtype: type, memory: int) -> None:
         self.backend, self.shape, self.memory = backend, shape, memory
         size = shape[0] * shape[1]
-        compact = backend.compact_history and dtype is np.float32 and size >= _COMPACT_SIZE
+        compact = backend.compact_history and dtype is np.float32 and size >= COMPACT_SIZE
         self.vectors = backend.xp.zeros((self.slots(memory), size), np.uint16 if compact else dtype)
         self._step, self._gradient = (backend.xp.empty(size, dtype) if compact else None for _ in range(2))
         """A compact history takes in the latest gradient, and gives out the latest step, through these."""

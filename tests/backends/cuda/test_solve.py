@@ -12,7 +12,7 @@ from sbgpu.backends.cuda import open_device
 from sbgpu.backends.maps import Maps
 from sbgpu.backends.protocol import Prox
 from sbgpu.bundle.lanczos import largest
-from sbgpu.driver.stage import device_bytes
+from sbgpu.driver.memory import device_bytes
 from sbgpu.settings import METRICS
 from tests.backends.cuda.standin import stand_in
 from tests.backends.truth import random_layout
