@@ -17,16 +17,21 @@ from sbgpu.problem.trace import Trace
 from sbgpu.problem.twins import Twins
 from sbgpu.proof.certificate import Certificate, Certifier, pattern_of, shares_of_risk
 from sbgpu.proof.costs import TooCostly
+from sbgpu.refinement.method import Refined
 
-_WORK_PER_CHECK = 14
-"""Routine checks get at most one part in this many of the nominal time, after the device's speed-up."""
-_WORK_BEFORE_FIRST = 3
-"""The first guess at a check's cost is a high one, and only a check can correct it."""
+_WORK_PER_CHECK, _MOST_WORK_PER_CHECK = 20, 80
+"""Routine checks are this many times their nominal cost apart."""
+_SPACING = 0.75
+"""Within those limits, the interval is this share of the run so far: a bound improves ever more slowly."""
+_WORK_BEFORE_FIRST, _WORK_BEFORE_REPAIR = 3, 10
+"""The first guess at a check's cost is a high one, unless a repair comes on top."""
 _LEAST_INTERVAL = 1.0
 _PRECISION = 0.04
 """A check may give away this share of the distance between f(y) and the model."""
 _RANDOM_PRECISION = 0.25
 """The same for a probabilistic check of a very large problem, in which each halving costs 40% more steps."""
+_MOST_CALIBRATION = 3.0
+"""An oracle that sees less of the error than one part in this many must work harder."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,8 +80,8 @@ def _repaired(point: _Candidate, deadline: float, aim: float | None) -> Repaired
 
 
 class Checks:
-    def __init__(self, mode: str, clock: Clock, generator: np.random.Generator) -> None:
-        self.mode, self.clock, self.generator = mode, clock, generator
+    def __init__(self, mode: str, clock: Clock, generator: np.random.Generator, threads: int = 1) -> None:
+        self.mode, self.clock, self.generator, self._threads = mode, clock, generator, threads
         self.best: ProvedBound | None = None
         self._pending: _Candidate | None = None
         self._risks = shares_of_risk()
@@ -85,6 +90,7 @@ class Checks:
         """Measured seconds per nominal second."""
         self._guess: float | None = None
         self._repair: Repair | None = None
+        self._unrepaired = False
 
     @property
     def value(self) -> float:
@@ -109,8 +115,10 @@ class Checks:
             self.best = None
         if pending is not None and not pending.certifier.trace.covers(trace):
             self._pending = None
-        self.certifier = Certifier(flat, trace, self.mode, self.generator, risks=self._risks)
-        self._cuts, self._repair = cuts, None
+        self.certifier = Certifier(
+            flat, trace, self.mode, self.generator, risks=self._risks, threads=self._threads
+        )
+        self._cuts, self._repair, self._unrepaired = cuts, None, False
         self._seconds = self._guess or self.certifier.seconds
         self.clock.reserve = self._slowness * self._seconds
 
@@ -143,7 +151,8 @@ class Checks:
     def _repair_for(self, stage: Stage) -> Repair | None:
         """Where the diagonal is all there is, the repair would be a slower way to solve the problem."""
         if not self.certifier.factorisable or stage.method.pencil is None:
-            stage.method.calibration = 1.0
+            if not self._unrepaired:
+                stage.method.calibration, self._unrepaired = 1.0, True
             return None
         if self._repair is None:
             pattern = self.certifier.pattern if stage.twins is None else pattern_of(stage.twins.merged)
@@ -151,8 +160,12 @@ class Checks:
         return self._repair
 
     def due(self, work: float) -> bool:
-        ratio = _WORK_PER_CHECK if self.timed else _WORK_BEFORE_FIRST
-        return work - self._checked_at >= max(_LEAST_INTERVAL, ratio * self._seconds)
+        if self.timed:
+            spaced = min(_SPACING * self._checked_at, _MOST_WORK_PER_CHECK * self._seconds)
+            interval = max(_WORK_PER_CHECK * self._seconds, spaced)
+        else:
+            interval = (_WORK_BEFORE_FIRST if self._repair is None else _WORK_BEFORE_REPAIR) * self._seconds
+        return work - self._checked_at >= max(_LEAST_INTERVAL, interval)
 
     def check(self, work: float, deadline: float, aim: float | None = None) -> None:
         """Check the most promising point since the last check. `aim` will do, if it can be proved."""
@@ -175,20 +188,36 @@ class Checks:
             self.best = ProvedBound(certificate, point.cuts, point.certifier.trace)
         if aim is not None and certificate.value <= aim:
             return
+        if aim is not None and certificate.cut_short and certificate.estimate > point.estimate:
+            # The check gave up early, so a last one may still want this point.
+            self._pending = replace(point, estimate=certificate.estimate)
+            self._teach(point, certificate, None)
+            return
         self._seconds = point.certifier.seconds
         if repaired is not None and point.repair is not None:
             self._seconds = self._seconds / 3 + point.repair.seconds
         self._guess = self._seconds
         self._slowness = max(self._slowness / 2, (time.perf_counter() - began) / self._seconds)
         self.clock.reserve = 1.2 * self._slowness * self._seconds
-        missed = certificate.value - point.estimate
-        if point.stage is None or certificate.kind != "verified" or not math.isfinite(missed):
+        self._teach(point, certificate, repaired)
+
+    def _teach(self, point: _Candidate, certificate: Certificate, repaired: Repaired | None) -> None:
+        """Tell the method how far its estimate was off."""
+        random = not math.isnan(certificate.estimate)
+        value = certificate.estimate if random else certificate.value
+        missed = value - point.estimate
+        if point.stage is None or not math.isfinite(missed):
             return
         method, units = point.stage.method, point.stage.units
         if repaired is not None:
-            method.learn((certificate.value - point.level) / point.excess, repaired.vectors)
+            method.learn((value - point.level) / point.excess, repaired.vectors)
             return
-        method.correct(point.y, (certificate.value - units.offset) / units.cost)
+        method.correct(point.y, (value - units.offset) / units.cost)
+        if random and isinstance(method, Refined):
+            # The oracle could find that eigenvalue only with as many steps as the check took.
+            method.calibration = min(max((value - point.level) / point.excess, 1.0), _MOST_CALIBRATION)
+            if method.calibration < _MOST_CALIBRATION:
+                return
         effort = method.oracle.effort
         method.oracle.effort = min(2 * effort, 16) if missed > point.error else max(1, effort / 1.4)
 

@@ -15,17 +15,20 @@ Nothing here is trusted: the multipliers that come out go to the proof like any 
 
 import math
 import time
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from sbgpu.backends import triangle
+from sbgpu.host import blas_threads
 from sbgpu.problem.flat import Flat
 from sbgpu.problem.slack import SlackMatrix, assemble
 from sbgpu.problem.trace import Trace
 from sbgpu.proof import costs, eigenvalue
 from sbgpu.proof.cholesky import Pattern
-from sbgpu.proof.dense import Factorisation
+from sbgpu.proof.dense import SHARED_SECONDS, Factorisation
 from sbgpu.proof.rounds import diagonal_matrix
 
 _COLUMNS = 32
@@ -34,6 +37,8 @@ _OVER_RELAXATION = 1.4
 _MOST_ROUNDS, _MOST_TRIES = 5, 12
 _ADVANCE = 0.75
 """The share of its relief that a round takes, if another follows. The rest keeps G well conditioned."""
+_DENSE = 0.02
+"""Above this density, a matrix that has no small separators is factorised as a dense one."""
 
 
 class Repaired(NamedTuple):
@@ -69,10 +74,10 @@ class Repair:
         self.seconds = costs.assembly_seconds(slack.sparse.nnz)
         if not (math.isfinite(start) and (guess > 0).all()):
             return None
-        diagonal = guess
+        diagonal, factorise = guess, self._factoriser(slack, budget)
         for attempt in range(_MOST_TRIES):
             began = time.perf_counter()
-            if (found := self._factorise(slack, diagonal, budget)).solve is not None:
+            if (found := factorise(diagonal)).solve is not None:
                 break
             if 2 * time.perf_counter() - began > deadline:
                 return None
@@ -92,7 +97,7 @@ class Repair:
             last |= number == _MOST_ROUNDS - 1 or 2.5 * time.perf_counter() - 1.5 * began > deadline
             share = share if last else min(share, _ADVANCE / top)
             for _ in range(4):
-                if (found := self._factorise(slack, diagonal - share * relief, math.inf)).solve is not None:
+                if (found := factorise(diagonal - share * relief)).solve is not None:
                     break
                 share, last = 0.7 * share, False
             else:
@@ -108,11 +113,29 @@ class Repair:
         y[self._index] += diagonal * self._unit
         return Repaired(y, start + float(diagonal.sum()), block)
 
-    def _factorise(self, slack: SlackMatrix, diagonal: np.ndarray, budget: float) -> Factorisation:
-        lowered = replace(slack, sparse=slack.sparse - diagonal_matrix(diagonal))
-        found = eigenvalue.by_cholesky(lowered, 0.0, budget, self.pattern)
-        self.seconds += found.seconds
-        return found
+    def _factoriser(self, slack: SlackMatrix, budget: float) -> Callable[[np.ndarray], Factorisation]:
+        """A function that factorises Diag(d) - S."""
+        n = slack.n
+
+        def sparse(diagonal: np.ndarray) -> Factorisation:
+            lowered = replace(slack, sparse=slack.sparse - diagonal_matrix(diagonal))
+            found = eigenvalue.by_cholesky(lowered, 0.0, budget, self.pattern)
+            self.seconds += found.seconds
+            return found
+
+        if slack.sparse.nnz < _DENSE * n * n or self.pattern.fronts(budget, bordered=False) is not None:
+            return sparse
+        costs.afford(seconds := costs.dense_seconds(n), 24.0 * n * n, budget)
+        matrix, work = slack.dense()[0], np.empty((n, n))
+
+        def dense(diagonal: np.ndarray) -> Factorisation:
+            np.negative(matrix, out=work)
+            work.flat[:: n + 1] += diagonal
+            self.seconds += seconds
+            with blas_threads(1 if seconds < SHARED_SECONDS / 4 else None):
+                return Factorisation(triangle.factorise(work), seconds, n * n / 2)
+
+        return dense
 
     def _relieve(
         self, found: Factorisation, block: np.ndarray, relief: np.ndarray, *, settled: bool

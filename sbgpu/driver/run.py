@@ -22,6 +22,7 @@ from sbgpu.driver.traceless import Traceless
 from sbgpu.driver.traces import TraceSearch
 from sbgpu.driver.warm import start_from
 from sbgpu.errors import DeviceError
+from sbgpu.host import available_threads
 from sbgpu.problem.flat import flatten
 from sbgpu.problem.sdp import Problem, Separator
 from sbgpu.problem.tolerance import Tolerance
@@ -54,7 +55,7 @@ class Run:
             hooks,
         )
         self.generator, checking = np.random.default_rng(settings.seed).spawn(2)
-        self.checks = Checks(settings.certify, clock, checking)
+        self.checks = Checks(settings.certify, clock, checking, settings.threads or available_threads())
         self.pool = CutPool(problem, hooks.separators)
         with clock.timing("set-up"):
             self.record = Record(problem, clock, backend.name, Tolerance.of(problem.cost, settings))

@@ -5,7 +5,7 @@ import math
 import time
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -34,9 +34,13 @@ _GRACE_SECONDS = 0.2
 _OVERRUN_SECONDS = 1.0
 """How far past the deadline one more factorisation may end, if none has succeeded."""
 _MOST_ATTEMPTS = 14
-_USUAL_STEPS, _MOST_STEPS = 500, 50_000
+_LEAST_STEPS, _USUAL_STEPS, _MOST_STEPS = 32, 500, 50_000
 _LANCZOS_SECONDS, _LANCZOS_STEPS = 60.0, 3_000
 """A random check may take that long, or that many steps if they take longer."""
+_HOPELESS = 0.8
+"""A Ritz value that has used up this share of the room below the aim leaves too little for the margin."""
+_WORTH_GIVING_UP = 0.25
+"""Nominal seconds. A quicker check may as well finish."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +51,10 @@ class Certificate:
     shift: float
     value: float
     kind: str
+    estimate: float = math.nan
+    """A random check's estimate of f(y), from below."""
+    cut_short: bool = False
+    """Whether more steps would have given a better bound."""
 
 
 def shares_of_risk() -> Iterator[float]:
@@ -70,9 +78,10 @@ class Certifier:
         *,
         with_cost: bool = True,
         risks: Iterator[float] | None = None,
+        threads: int = 1,
     ) -> None:
         self.flat, self.trace, self.mode, self.generator = flat, trace, mode, generator
-        self.with_cost, self._risks = with_cost, risks or shares_of_risk()
+        self.with_cost, self._risks, self.threads = with_cost, risks or shares_of_risk(), threads
         self.factorisable = mode != "probabilistic"
         self.pattern = pattern_of(flat)
         nonzeros = len(flat.cost.rows) + len(flat.terms.rows)
@@ -98,7 +107,7 @@ class Certifier:
         """A bound that takes one pass over the data."""
         slack = self._slack(y)
         if slack.operator is not None:
-            return self._random(y, 0.0, math.inf, 0.0)
+            return self._random(y, 0.0, 0.0, 0.0)
         return self._certificate(y, self._floor(eigenvalue.by_dominance(slack)), "verified")
 
     @np.errstate(all="ignore")
@@ -133,7 +142,9 @@ class Certifier:
                     ) from None
                 elif self.budget == math.inf:
                     return self.crude(y)
-        return self._random(y, shift, precision if aim is None else first / 2, deadline)
+        if aim is None:
+            return self._random(y, shift, precision, deadline)
+        return self._random(y, shift, first / 2, deadline, first)
 
     @np.errstate(all="ignore")
     def confirm(self, y: np.ndarray, shift: float) -> Certificate | None:
@@ -231,18 +242,34 @@ class Certifier:
         low, high = eigenvalue.extreme_values(self._slack(y).__matmul__, start, steps)
         return high + (high - low) * (3 / steps) ** 2
 
-    def _random(self, y: np.ndarray, shift: float, precision: float, deadline: float) -> Certificate:
-        folded, _ = self._fold(y, shift)
-        slack = self._slack(folded)
-        seconds = max(_LANCZOS_SECONDS, _LANCZOS_STEPS * self._product_seconds)
-        seconds = min(seconds, (deadline - time.perf_counter()) / 2)
-        most = int(min(_MOST_STEPS, max(seconds, 0) / self._product_seconds))
-        shift, steps = eigenvalue.by_random_lanczos(slack, precision, most, next(self._risks), self.generator)
-        self.seconds = self._assembly_seconds + steps * self._product_seconds
-        # A run that was cut short has a wide margin.
-        if steps >= most and (dominant := eigenvalue.by_dominance(slack)) < shift:
-            return self._certificate(folded, self._floor(dominant), "verified")
-        return self._certificate(folded, self._floor(shift), "probabilistic")
+    def _random(
+        self, y: np.ndarray, shift: float, precision: float, deadline: float, room: float | None = None
+    ) -> Certificate:
+        """A shift that is `room` above the given one will do. A long check gives up if that is hopeless."""
+        folded, rest = self._fold(y, shift)
+        slack, each = self._slack(folded), self._product_seconds
+        most = min(_MOST_STEPS, max(_LANCZOS_SECONDS / each, _LANCZOS_STEPS))
+        aim, hopeless = (-math.inf, math.inf) if room is None else (rest + room, rest + _HOPELESS * room)
+
+        def will_do(found: eigenvalue.RandomShift) -> bool:
+            nonlocal most
+            if found.ritz > hopeless and _USUAL_STEPS * each > _WORTH_GIVING_UP:
+                # The Ritz value is still rising, and the method should learn how far.
+                most = min(most, 2 * found.steps)
+            close = found.shift - found.ritz <= precision and not found.ritz <= hopeless < math.inf
+            late = time.perf_counter() > deadline
+            return (
+                found.shift <= aim or close or found.steps >= most or (late and found.steps >= _LEAST_STEPS)
+            )
+
+        found = eigenvalue.by_random_lanczos(slack, next(self._risks), self.generator, will_do, self.threads)
+        self.seconds = self._assembly_seconds + found.steps * each
+        certificate = self._certificate(folded, self._floor(found.shift), "probabilistic")
+        short = found.shift > aim and not found.shift - found.ritz <= precision
+        if short and (dominant := eigenvalue.by_dominance(slack)) < found.shift:
+            certificate = self._certificate(folded, self._floor(dominant), "verified")
+        estimate = certificate.value - self.trace.high * (certificate.shift - self._floor(found.ritz))
+        return replace(certificate, estimate=estimate, cut_short=short)
 
     def _fold(self, y: np.ndarray, shift: float) -> tuple[np.ndarray, float]:
         """Move the shift into y where the constraints allow it, which makes y dual feasible."""

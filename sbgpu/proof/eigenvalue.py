@@ -2,9 +2,9 @@
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
 from sbgpu.problem.flat import Flat
 from sbgpu.problem.slack import EPSILON, TINY, SlackMatrix
@@ -12,10 +12,12 @@ from sbgpu.problem.trace import Trace
 from sbgpu.proof.cholesky import Pattern, factorise
 from sbgpu.proof.costs import afford, dense_seconds, round_seconds
 from sbgpu.proof.dense import UNDERFLOW, Factorisation, factorise_dense
+from sbgpu.proof.lanczos import Tridiagonal, steps_on, steps_with
 from sbgpu.proof.multifrontal import Border
 from sbgpu.proof.rounds import diagonal_matrix
 
 FAILURE_PROBABILITY = 1e-9
+_BATCH = 16
 
 
 def dual_value(flat: Flat, trace: Trace, y: np.ndarray, shift: float, offset: float) -> float:
@@ -75,52 +77,58 @@ def _lowered(shift: float, diagonal: np.ndarray, error: np.ndarray) -> np.ndarra
     return shift - (error + 2 * EPSILON * (abs(shift) + np.abs(diagonal) + error))
 
 
-def by_random_lanczos(
-    slack: SlackMatrix, precision: float, max_steps: int, risk: float, generator: np.random.Generator
-) -> tuple[float, int]:
-    """A shift that is wrong with probability at most `risk`, about `precision` too high, and the steps taken.
+class RandomShift(NamedTuple):
+    shift: float
+    ritz: float
+    """The top Ritz value: no shift below it can be proved."""
+    steps: int
 
-    After k steps from a uniform random start, the top Ritz value of a psd matrix is below (1 - e) times its
-    norm with probability at most 1.648 sqrt(n) exp(-sqrt(e) (2k - 1)) (Kuczynski and Wozniakowski, 1992).
-    Used at both ends of the spectrum, that also bounds its spread. A pilot run fixes k beforehand.
+
+def by_random_lanczos(
+    slack: SlackMatrix,
+    risk: float,
+    generator: np.random.Generator,
+    will_do: Callable[[RandomShift], bool],
+    threads: int = 1,
+) -> RandomShift:
+    """A shift that is wrong with probability at most `risk`. It falls step by step until it `will_do`.
+
+    A uniform unit vector has a component below c along the top eigenvector with probability at most
+    c sqrt(2 n / pi). Lanczos multiplies that component by p(eigenvalue), for a polynomial p that it knows,
+    and the vector keeps length 1. So, short of that chance, p(eigenvalue) <= 1 / c. The chance is in the
+    start alone, so the steps may stop at any time.
     """
-    exponent = math.log(2 * 1.648 * math.sqrt(slack.n) / risk)
-    low, high = extreme_values(slack.__matmul__, generator.standard_normal(slack.n), 20)
-    if not math.isfinite(high - low):
-        return math.inf, 0
-    wanted = exponent * math.sqrt(1.1 * max(high - low, 0) / max(precision, UNDERFLOW)) / 2
-    steps = math.ceil(max(min(wanted, max_steps), 1.5 * exponent))
-    low, high = extreme_values(slack.__matmul__, generator.standard_normal(slack.n), steps)
-    share = (exponent / (2 * steps - 1)) ** 2
-    rounding = float(slack.error.max()) + (slack.n + steps) * EPSILON * max(-low, high) + 4 * UNDERFLOW
-    shift = high + share * (high - low) / (1 - 2 * share) + rounding
-    return shift if math.isfinite(shift) else math.inf, steps
+    # The 2 leaves half of the component to rounding.
+    growth = math.log(2 * math.sqrt(2 * slack.n / math.pi) / risk)
+    matrix = Tridiagonal(steps_on(slack, generator.standard_normal(slack.n), threads))
+    error = float(slack.error.max()) + 4 * UNDERFLOW
+    while True:
+        matrix.extend(max(_BATCH, len(matrix.alpha) // 24))
+        (low, high), steps = matrix.extremes(), len(matrix.alpha)
+        if not math.isfinite(high - low):
+            return RandomShift(math.inf, -math.inf, steps)
+        rounding = error + (slack.n + steps) * EPSILON * max(-low, high)
+        shift = high + _least_margin(matrix, high, rounding, growth) + rounding
+        found = RandomShift(shift if math.isfinite(shift) else math.inf, high, steps)
+        if matrix.ended or will_do(found):
+            return found
+
+
+def _least_margin(matrix: Tridiagonal, ritz: float, least: float, growth: float) -> float:
+    """By bisection of its logarithm, to within 1%."""
+    low, high = least, max(max(matrix.beta) * (2 + math.exp(growth / len(matrix.beta))), least)
+    if not (math.isfinite(ritz + high) and matrix.rules_out(ritz + high, growth)):
+        return math.inf
+    while high > 1.01 * low:
+        middle = math.sqrt(low) * math.sqrt(high)
+        low, high = (low, middle) if matrix.rules_out(ritz + middle, growth) else (middle, high)
+    return high
 
 
 def extreme_values(
     apply: Callable[[np.ndarray], np.ndarray], start: np.ndarray, steps: int
 ) -> tuple[float, float]:
-    """The least and the largest Ritz value after that many Lanczos steps, in three vectors of memory."""
-    axpy = scipy.linalg.blas.daxpy
-    previous, current = np.zeros(len(start)), start / np.linalg.norm(start)
-    alpha, beta = [], [0.0]
-    for _ in range(steps):
-        following = axpy(previous, apply(current), a=-beta[-1])
-        alpha.append(scipy.linalg.blas.ddot(following, current))
-        following = axpy(current, following, a=-alpha[-1])
-        beta.append(scipy.linalg.blas.dnrm2(following))
-        if not math.isfinite(alpha[-1] + beta[-1]):
-            return -math.inf, math.inf
-        if beta[-1] < UNDERFLOW:
-            break
-        following /= beta[-1]
-        previous, current = current, following
-    if len(alpha) == 1:
-        return alpha[0], alpha[0]
-    size = max(*map(abs, alpha), *beta)
-    diagonal, beside = np.array(alpha) / size, np.array(beta[1:-1]) / size
-    low, high = (
-        scipy.linalg.eigvalsh_tridiagonal(diagonal, beside, select="i", select_range=(k, k))[0]
-        for k in (0, len(alpha) - 1)
-    )
-    return float(low * size), float(high * size)
+    """The least and the largest Ritz value after that many Lanczos steps."""
+    matrix = Tridiagonal(steps_with(apply, start))
+    matrix.extend(steps)
+    return matrix.extremes()

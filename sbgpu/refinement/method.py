@@ -135,6 +135,8 @@ class Refined(SpectralBundle):
             # The top eigenvalue jumps about with the noise on a few rows, which the repair takes away.
             self._typical = math.sqrt(error * (self._typical or error))
             error = self.calibration * self._typical
+        elif self.pencil is None:
+            error *= self.calibration
         return evaluation._replace(value=trial.model_value + error)
 
     def _update_weight(self, trial: Trial, evaluation: Evaluation, quality: Quality, descent: bool) -> None:
