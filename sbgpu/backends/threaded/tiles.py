@@ -90,39 +90,40 @@ def group_rows(starts: ndarray, cols: ndarray) -> ndarray:
 def build(
     members: ndarray, starts: ndarray, cols: ndarray, place: ndarray, limit: int, absent: int, half: bool
 ) -> tuple[ndarray, ndarray, ndarray]:
-    """The columns and places of each group, for the places below `limit`; with `half`, one of each pair."""
-    n = len(starts) - 1
-    rank = np.empty(n, np.int32)
+    """The columns and places of each group, for the places below `limit`; with `half`, one of each pair.
+
+    The structure is symmetric, so going through its rows by rank hands each group its columns in order.
+    Plain loops, because sorting and assignments to slices would take Numba ten times as long to compile.
+    """
+    n, groups = len(starts) - 1, len(members)
+    rank, seen = np.empty(n, np.int32), np.empty(groups, np.int32)
     for k in range(n):
         rank[members[k // GROUP, k % GROUP]] = k
-    group_starts = np.zeros(len(members) + 1, np.int64)
-    group_cols = np.zeros(len(cols) + GROUP * len(members), np.int32)
-    group_place = np.empty(GROUP * len(group_cols), np.int32)
-    seen, slot = np.full(n, -1, np.int32), np.zeros(n, np.int64)
-    end = 0
-    for g in range(len(members)):
-        first = end
-        for r in range(GROUP):
-            i = members[g, r]
-            for q in range(starts[i], starts[i + 1]):
-                j = cols[q]
-                if place[q] >= limit or (half and rank[j] > rank[i]):
+    group_starts, ends = np.zeros(groups + 1, np.int64), np.zeros(groups, np.int64)
+    group_cols = group_place = np.empty(0, np.int32)
+    for filling in (False, True):
+        for g in range(groups):
+            if filling:
+                group_starts[g + 1] = group_starts[g] + (ends[g] + GROUP - 1) // GROUP * GROUP
+            seen[g], ends[g] = -1, group_starts[g]
+        group_cols = np.zeros(group_starts[groups], np.int32)
+        group_place = np.full(GROUP * group_starts[groups], absent, np.int32)
+        for k in range(n):
+            j = members[k // GROUP, k % GROUP]
+            for q in range(starts[j], starts[j + 1]):
+                own = rank[cols[q]]
+                if place[q] >= limit or (half and k > own):
                     continue
-                if seen[j] != g:
-                    seen[j], slot[j], group_cols[end] = g, end, j
-                    group_place[GROUP * end : GROUP * (end + 1)] = absent
-                    end += 1
-                group_place[GROUP * slot[j] + r] = place[q]
-        by_rank = first + np.argsort(rank[group_cols[first:end]])
-        places = group_place[: GROUP * end].reshape(-1, GROUP)
-        places[first:end], group_cols[first:end] = places[by_rank], group_cols[by_rank]
-        if not half:
-            group_cols[first:end] = rank[group_cols[first:end]]
-        while (end - first) % GROUP:
-            group_place[GROUP * end : GROUP * (end + 1)] = absent
-            end += 1
-        group_starts[g + 1] = end
-    return group_starts, group_cols[:end].copy(), group_place[: GROUP * end].copy()
+                g = own // GROUP
+                ends[g] += seen[g] != k
+                seen[g] = k
+                if filling:
+                    group_cols[ends[g] - 1] = j if half else k
+                    group_place[GROUP * (ends[g] - 1) + own % GROUP] = place[q]
+    for q in range(group_starts[groups - 1], group_starts[groups]):
+        for repeat in range(n - GROUP * (groups - 1), GROUP):
+            group_place[GROUP * q + repeat] = group_place[GROUP * q]
+    return group_starts, group_cols, group_place
 
 
 @kernel
