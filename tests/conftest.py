@@ -4,6 +4,11 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
+from sbgpu.backends import kernel_sets
+
+# A test with a short time limit must run the same code whether or not the cache is filled.
+kernel_sets._MARGIN = 0.0
+
 if "PYTEST_XDIST_WORKER" in os.environ:
     # The workers already use every core.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")

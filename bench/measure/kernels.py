@@ -9,6 +9,7 @@ import numpy as np
 import sbgpu
 from bench.case import Job, Record
 from bench.measure.machine import least_seconds
+from sbgpu.backends.kernel_sets import SOLVER
 from sbgpu.backends.maps import Maps
 from sbgpu.backends.protocol import Backend, Prox
 from sbgpu.backends.select import select_backend
@@ -39,6 +40,9 @@ def warm_up(job: Job) -> None:
     """Load the compiled kernels: both precisions, narrow blocks (CSR) and wide ones (tiles)."""
     settings = job.settings()
     backend = select_backend(settings["device"], job.threads)
+    if backend.name == "cpu":
+        # Otherwise a case with a short time limit would be measured on NumPy.
+        SOLVER.compile()
     graph = sbgpu.generate.random_graph(64, density=0.8)
     problem = sbgpu.models.frequency_assignment(graph, k=8)
     maps = _maps(problem, backend)

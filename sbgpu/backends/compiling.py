@@ -1,114 +1,85 @@
-"""Numba's cache of compiled kernels: where it is, whether it is filled, and how it gets filled."""
+"""Numba's compiler with a cache that can be written, and the same loops as plain Python."""
 
-import atexit
 import logging
 import os
-import subprocess
-import sys
+import stat
+import tempfile
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache
-from pathlib import Path
-from types import ModuleType
+from types import FunctionType, SimpleNamespace
 from typing import Any
 
-from numba import njit
-from numba.core import event
-from numba.extending import is_jitted
+try:
+    import numba
+    from numba.core import config, event
+
+    AVAILABLE = not getattr(config, "DISABLE_JIT", False)
+except (ImportError, RuntimeError):
+    AVAILABLE = False
 
 _log = logging.getLogger("sbgpu")
-_NO_FOLDER = "; no folder for their cache can be written, so set NUMBA_CACHE_DIR to keep them"
-_ONE_RUN = """
-import sys
-sys.path[:] = sys.argv[1:]
-from sbgpu import generate, models, solve
-for problem in (
-    models.max_cut(generate.random_graph(300)),
-    models.frequency_assignment(generate.cellular_network(400)),
-):
-    solve(problem, device="cpu", threads=1, max_iter=3)
-"""
+NO_FOLDER = "no folder for their cache can be written, so set NUMBA_CACHE_DIR to keep them"
 
 
 def compiled(**options: Any) -> Callable[[Callable[..., Any]], Any]:
-    """Numba's `njit`, with a cache if some folder for it can be written."""
+    """Numba's `njit`, with a cache if some folder for it can be written. Without Numba, no change."""
 
     def decorate(function: Callable[..., Any]) -> Any:
+        if not AVAILABLE:
+            return function
+        with suppress(RuntimeError):
+            return numba.njit(cache=True, **options)(function)
+        # Numba can write neither to the package nor to the home folder. It reads this setting only here.
+        settings, given = vars(config), vars(config)["CACHE_DIR"]
         try:
-            return njit(cache=True, **options)(function)
-        except RuntimeError:
-            return njit(**options)(function)
+            settings["CACHE_DIR"] = _private_folder()
+            return numba.njit(cache=True, **options)(function)
+        except (RuntimeError, OSError):
+            return numba.njit(**options)(function)
+        finally:
+            settings["CACHE_DIR"] = given
 
     return decorate
 
 
-def is_cached(module: ModuleType) -> bool:
-    """Whether most of the module's kernels have been compiled. No one run needs them all."""
-    ready = [bool(kernel.signatures) or _has_index(kernel) for kernel in _kernels(module)]
-    return 2 * sum(ready) > len(ready)
+def interpreted(module: dict[str, Any], **stand_ins: Any) -> SimpleNamespace:
+    """Copies of the functions in a module's `globals()` that call each other, and never the compiler."""
+    names = module | stand_ins
+    for name, value in names.items():
+        function = getattr(value, "py_func", value)
+        if isinstance(function, FunctionType) and function.__globals__ is module:
+            names[name] = FunctionType(function.__code__, names, name, function.__defaults__)
+    return SimpleNamespace(**names)
 
 
-def fill_cache(module: ModuleType) -> None:
-    """Compile in a second process, for later runs. What it has finished when this one ends is kept."""
-    if any(kernel.stats.cache_path for kernel in _kernels(module)):
-        _log.info(
-            "compiling the CPU kernels on the side (sbgpu doctor finishes that); "
-            "to keep its time limit, this run uses NumPy"
-        )
-        _second_process()
-    else:
-        _log.warning("using NumPy: compiling the CPU kernels would pass the time limit%s", _NO_FOLDER)
+def _private_folder() -> str:
+    """Among the temporary files. A cache holds code, so nobody else may be able to write to it."""
+    if not hasattr(os, "getuid"):
+        raise PermissionError("the folder's owner cannot be checked")
+    folder = os.path.join(tempfile.gettempdir(), f"sbgpu-kernels-{os.getuid()}")
+    with suppress(FileExistsError):
+        os.mkdir(folder, 0o700)
+    found = os.lstat(folder)
+    if not stat.S_ISDIR(found.st_mode) or found.st_uid != os.getuid() or found.st_mode & 0o077:
+        raise PermissionError(f"{folder} is not private")
+    return folder
 
 
-def _kernels(module: ModuleType) -> list[Any]:
-    return [value for value in vars(module).values() if is_jitted(value)]
+if AVAILABLE:
 
+    class _Notice(event.Listener):
+        """Numba reports a compilation only when the cache does not have the kernel."""
 
-def _has_index(kernel: Any) -> bool:
-    """Numba keeps an index file for each kernel, and discards it when the source changes."""
-    if not kernel.stats.cache_path:
-        return False
-    code, version = kernel.py_func.__code__, sys.version_info
-    source = Path(code.co_filename)
-    name = f"{source.stem}.{code.co_name}-{code.co_firstlineno}.py{version.major}{version.minor}*.nbi"
-    with suppress(OSError):
-        indexes = Path(kernel.stats.cache_path).glob(name)
-        return any(index.stat().st_mtime >= source.stat().st_mtime for index in indexes)
-    return False
+        given = False
 
+        def on_start(self, event: Any) -> None:
+            kernel = event.data["dispatcher"]
+            if not self.given and str(kernel.py_func.__module__).startswith("sbgpu."):
+                self.given = True
+                ending = "later runs load them from a cache" if kernel.stats.cache_path else NO_FOLDER
+                _log.info("compiling the CPU kernels, which takes some seconds; %s", ending)
 
-@cache
-def _second_process() -> None:
-    """A thread would hold the interpreter's lock while it compiles, and could not be stopped."""
-    if not sys.executable or getattr(sys, "frozen", False):
-        return
-    nowhere = subprocess.DEVNULL
-    with suppress(OSError):
-        command = [sys.executable, "-c", _ONE_RUN, *map(str, sys.path)]
-        process = subprocess.Popen(command, stdin=nowhere, stdout=nowhere, stderr=nowhere)
-        atexit.register(_stop, process, os.getpid())
+        def on_end(self, event: Any) -> None:
+            pass
 
-
-def _stop(process: subprocess.Popen[bytes], parent: int) -> None:
-    if os.getpid() == parent:
-        process.kill()
-        process.wait()
-
-
-class _Notice(event.Listener):
-    """Numba reports a compilation only when the cache does not have the kernel."""
-
-    given = False
-
-    def on_start(self, event: Any) -> None:
-        kernel = event.data["dispatcher"]
-        if not self.given and str(kernel.py_func.__module__).startswith("sbgpu."):
-            self.given = True
-            ending = "; later runs load them from a cache" if kernel.stats.cache_path else _NO_FOLDER
-            _log.info("compiling the CPU kernels, which takes a few seconds%s", ending)
-
-    def on_end(self, event: Any) -> None:
-        pass
-
-
-event.register("numba:compile", _Notice())
+    event.register("numba:compile", _Notice())

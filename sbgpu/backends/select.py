@@ -14,8 +14,6 @@ _FEW_TERMS = 5_000
 """Up to here NumPy has usually finished before Numba would have loaded."""
 _LOADING_SECONDS = 1.0
 """To import Numba and read the kernels from its cache."""
-_COMPILING_SECONDS = 15.0
-"""A time limit that leaves room to compile the kernels, also on a slow machine."""
 _SECONDS_SAVED_PER_ROW, _SECONDS_SAVED_PER_ENTRY = 7e-5, 8e-6
 """By the kernels, in a whole run to a tolerance of 1e-4, where only the diagonal is constrained."""
 
@@ -39,15 +37,13 @@ def select_backend(
     quick = device == "auto" and terms <= _FEW_TERMS
     if device != "numpy" and not quick and installed("numba"):
         try:
-            from sbgpu.backends import compiling
-            from sbgpu.backends.threaded import kernels
+            from sbgpu.backends.kernel_sets import SOLVER
             from sbgpu.backends.threaded.backend import ThreadedBackend
         except (ImportError, RuntimeError) as error:
             _log.warning("using NumPy alone: Numba is installed but does not load: %s", error)
         else:
-            if time_limit is None or time_limit >= _COMPILING_SECONDS or compiling.is_cached(kernels):
+            if SOLVER.prepare(time_limit):
                 return ThreadedBackend(threads or available_threads())
-            compiling.fill_cache(kernels)
     return PlainBackend()
 
 

@@ -99,7 +99,7 @@ def _search(
         best = f"{step.broken:,} broken" if step.best is None else f"{step.best:.7g}"
         display.row(_HEADING, _ROW.format(f"{step.seconds:.1f}", current, best))
 
-    display.begin("setting up (the first run also compiles the search)")
+    display.begin("setting up")
     return planning.find_plan(scenario, start=start, callback=show, stop=stop, **settings)
 
 

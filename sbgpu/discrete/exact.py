@@ -15,11 +15,11 @@ import numpy as np
 import scipy.sparse
 
 from sbgpu.api import solve
+from sbgpu.backends.kernel_sets import DENSE_NODES, LOCAL_SEARCH
 from sbgpu.discrete.branching import Halt, Node, Rounds, best_by_enumeration, branches
 from sbgpu.discrete.budget import Budget
 from sbgpu.discrete.cuts import CycleSeparator
 from sbgpu.discrete.fixing import fix
-from sbgpu.discrete.moves import COMPILED
 from sbgpu.discrete.node import Ties, inherited_start, reduced_problem
 from sbgpu.discrete.rounding import search
 from sbgpu.discrete.solution import Solution, binary_problem, coupling, direction, make_solution, value_step
@@ -82,8 +82,9 @@ def solve_exact(
     if (trace := settings.pop("trace_bound", None)) is not None and trace < problem.n:
         raise InputError(f"trace_bound is {trace:g}, but every solution has the trace {problem.n:,}")
     halt = Halt(time_limit, stop)
+    LOCAL_SEARCH.prepare(time_limit)
     with ExitStack() as stack:
-        if _is_dense(problem, chosen):
+        if _is_dense(problem, chosen) and DENSE_NODES.prepare(time_limit):
             from sbgpu.discrete.dense.tree import DenseTree
 
             threads = chosen.threads or available_threads()
@@ -106,12 +107,7 @@ def solve_exact(
 def _is_dense(problem: PartitionProblem, settings: Settings) -> bool:
     """Whether the compiled loops on dense matrices are allowed, and faster at a node than `solve`."""
     free = settings.method == "auto" and settings.device in ("auto", "cpu") and settings.max_iter is None
-    return (
-        COMPILED
-        and free
-        and _ENUMERATED < problem.n <= _LARGEST_DENSE
-        and bool(coupling(problem).count_nonzero())
-    )
+    return free and _ENUMERATED < problem.n <= _LARGEST_DENSE and bool(coupling(problem).count_nonzero())
 
 
 class Tree:

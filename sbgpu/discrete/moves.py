@@ -1,20 +1,14 @@
-"""The inner loops of the local search. Numba compiles them if it is installed; otherwise they are Python.
+"""The inner loops of the local search. Until Numba has compiled them, or without it, they are Python.
 
 They lower the weight of the edges inside parts. `load[v, c]` is the weight from node v to part c, and
 `crowding` the price of each node that a part already holds.
 """
 
-from collections.abc import Callable
-from typing import Any
-
 import numpy as np
 
-try:
-    from sbgpu.backends.compiling import compiled
+from sbgpu.backends.compiling import compiled, interpreted
 
-    COMPILED = True
-except ImportError:
-    COMPILED = False
+_kernel = compiled(nogil=True)
 
 # Work is counted in units of about one inspected entry of `load`.
 _VISIT_WORK = 30
@@ -25,10 +19,6 @@ _UPDATE_WORK = 6
 def sweep_work(n: int, k: int, edges: int) -> int:
     """The work of moving every node once."""
     return n * (_VISIT_WORK + k) + 2 * edges * _UPDATE_WORK
-
-
-def _kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    return compiled(nogil=True)(function) if COMPILED else function
 
 
 @_kernel
@@ -122,8 +112,21 @@ def sweep(
         node += 1
         if node == n:
             node = 0
-            if energy < energies[1] and (crowding == 0 or sizes.max() - sizes.min() <= 1):
+            if energy < energies[1] and (crowding == 0 or _is_balanced(sizes, n)):
                 energies[1] = energy
-                best_parts[:] = parts
+                # Assigning to a slice would take Numba several seconds to compile.
+                for each in range(n):
+                    best_parts[each] = parts[each]
     energies[0] = energy
     return node, work, moves
+
+
+@_kernel
+def _is_balanced(sizes: np.ndarray, n: int) -> bool:
+    uneven = 0
+    for size in sizes:
+        uneven += not 0 <= size - n // len(sizes) <= 1
+    return uneven == 0
+
+
+plain_sweep = interpreted(globals()).sweep

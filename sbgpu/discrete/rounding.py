@@ -2,10 +2,12 @@
 
 import math
 import threading
+import time
 
 import numpy as np
 import scipy.sparse
 
+from sbgpu.backends.kernel_sets import LOCAL_SEARCH
 from sbgpu.discrete.annealing import anneal, colour, descend
 from sbgpu.discrete.budget import Budget
 from sbgpu.discrete.solution import (
@@ -51,7 +53,9 @@ def round_solution(
         raise InputError(f"the result has order {len(result.factor):,}, and the problem {problem.n:,}")
     if result.status == "infeasible":
         return None
-    budget = Budget(problem, time_limit, stop)
+    began = time.monotonic()
+    LOCAL_SEARCH.prepare(time_limit)
+    budget = Budget(problem, time_limit and max(time_limit - (time.monotonic() - began), 0.0), stop)
     sides = search(problem, result.factor, result.bound, budget, np.random.default_rng(seed))
     solution = make_solution(problem, sides)
     return solution if problem.is_feasible(solution.parts) else None

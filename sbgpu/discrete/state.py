@@ -1,9 +1,13 @@
 """A split of the nodes into k parts, with the tables that make a move cheap to price."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 import scipy.sparse
 
-from sbgpu.discrete.moves import sweep
+from sbgpu.backends.kernel_sets import LOCAL_SEARCH
+from sbgpu.discrete.moves import plain_sweep, sweep
 
 
 class State:
@@ -38,7 +42,12 @@ class State:
 
     def run(self, temperature: float, crowding: float, swaps: int, budget: int) -> tuple[int, int]:
         """Returns the work done and the number of moves."""
-        self.node, work, moves = sweep(
+        return self._run(sweep if LOCAL_SEARCH.ready else plain_sweep, temperature, crowding, swaps, budget)
+
+    def _run(
+        self, loop: Callable[..., Any], temperature: float, crowding: float, swaps: int, budget: int
+    ) -> tuple[int, int]:
+        self.node, work, moves = loop(
             self.starts, self.neighbours, self.weights, self.rivals, self.parts, self.sizes, self.load,
             self.best_parts, self.energies, self.node, float(temperature), float(crowding), swaps, budget,
             self.generator,
@@ -56,3 +65,9 @@ class State:
             if candidates.any():
                 return float(np.median(candidates))
         return below
+
+
+def rehearse() -> None:
+    """Compile the loops."""
+    pair = scipy.sparse.csr_array(1 - np.eye(2))
+    State(pair, 2, np.arange(2), np.random.default_rng(0))._run(sweep, 0, 0, 0, 1)

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 import sbgpu
+from sbgpu.backends import kernel_sets
 from sbgpu.backends.cuda import open_device
 from sbgpu.backends.cuda.backend import CudaBackend
 from sbgpu.backends.plain import PlainBackend
@@ -36,20 +37,25 @@ _SECONDS = 0.005
 
 
 def report(threads: int | None = None) -> dict[str, Any]:
-    """Ready for JSON. `ok` is false if a back end opens and then fails or gives a wrong answer."""
+    """Ready for JSON. `ok` is false if a back end opens and then fails or gives a wrong answer.
+
+    It also fills the cache of CPU kernels, so that no later run waits for them.
+    """
     if threads is not None:
         check_integer("threads", threads, 1)
     count = int(threads or available_threads())
     with blas_threads(threads):
         backends = {name: _examine(name, count) for name in ("numpy", "cpu", "gpu")}
+    kernels = [_compile(each) for each in kernel_sets.ALL.values() if backends["cpu"]["available"]]
     return {
-        "ok": all(entry["ok"] for entry in backends.values() if entry["available"]),
+        "ok": all(entry["ok"] for entry in [*backends.values(), *kernels] if entry.get("available", True)),
         "versions": _versions(),
         "platform": platform.platform(),
         "threads": count,
         "free_memory": available_memory(),
         "auto": [name for name, entry in backends.items() if entry["available"]][-1],
         "backends": backends,
+        "kernels": kernels,
     }
 
 
@@ -68,6 +74,9 @@ def format_report(findings: dict[str, Any]) -> str:
                 f"{device['driver']}, runtime {device['runtime']}, {format_bytes(device['free_memory'])} free"
             )
         lines += _table(entry["operations"])
+    if findings["kernels"]:
+        lines += ["", "The cache of CPU kernels:"]
+        lines += [f"  {row['name']:<22}{row['reason'] or row['cache']}" for row in findings["kernels"]]
     verdict = "Every available back end agrees with NumPy." if findings["ok"] else "A back end FAILED."
     return "\n".join([*lines, "", f"{verdict} Device auto uses {findings['auto']}."])
 
@@ -129,6 +138,22 @@ def _examine(name: str, threads: int) -> dict[str, Any]:
         else:
             entry["reason"] = text if isinstance(error, DeviceError) else f"{type(error).__name__}: {text}"
     return entry
+
+
+def _compile(kernels: kernel_sets.KernelSet) -> dict[str, Any]:
+    from sbgpu.backends.compiling import NO_FOLDER
+
+    entry = {"name": kernels.name, "ok": True, "cache": None, "reason": None}
+    try:
+        if kernels.folder is None:
+            return entry | {"reason": NO_FOLDER}
+        kernels.compile()
+    except Exception as error:
+        return entry | {
+            "ok": False,
+            "reason": f"FAILED: {type(error).__name__}: {' '.join(str(error).split())}",
+        }
+    return entry | {"cache": str(kernels.folder)}
 
 
 def _describe(backend: CudaBackend) -> dict[str, Any]:

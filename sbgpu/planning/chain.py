@@ -1,12 +1,15 @@
 """One plan under annealing, with the penalties that steer it towards the hard rules."""
 
+import itertools
 import math
+import time
 from typing import NamedTuple
 
 import numpy as np
 
+from sbgpu.backends.kernel_sets import PLAN_SEARCH
 from sbgpu.planning import moves
-from sbgpu.planning.network import Network, spaced
+from sbgpu.planning.network import Network, build_network, spaced
 from sbgpu.scenario import all_pairs
 
 _PENALTY = 6.0
@@ -20,6 +23,8 @@ _DEAR = 6.0
 _BUSY, _MOST_PAUSE_BITS = 0.08, 4
 """A carrier that moves at more than this share of its visits is merely flickering, and is visited less."""
 _SWEEPS_PER_REBUILD = 2000
+_PLAIN_VISITS = 100
+"""Between two looks at the clock, where the loops are not compiled."""
 
 
 class Rating(NamedTuple):
@@ -86,10 +91,19 @@ class Chain:
     def slots(self) -> np.ndarray:
         return self._state.slot
 
-    def run(self, temperature: float, sweeps: int, seed: int) -> None:
-        state = self._state
+    def run(self, temperature: float, sweeps: int, seed: int, deadline: float = math.inf) -> None:
+        """Until the loops are compiled, a sweep is so slow that `deadline` must be able to cut it short."""
+        state, count, turns = self._state, len(self.slots), (self._sweeps, self._sweeps + sweeps)
         state.moves[:] = 0
-        moves.sweep(self._network, state, temperature, self._sweeps, sweeps, seed)
+        if PLAN_SEARCH.ready:
+            moves.sweep(self._network, state, temperature, turns, (0, count), seed)
+        else:
+            generator = np.random.default_rng(seed)
+            for turn, first in itertools.product(range(*turns), range(0, count, _PLAIN_VISITS)):
+                spans = (turn, turn + 1), (first, min(first + _PLAIN_VISITS, count))
+                moves.plain.sweep(self._network, state, temperature, *spans, int(generator.integers(2**62)))
+                if time.perf_counter() > deadline:
+                    break
         self._sweeps += sweeps
         self._activity += min(sweeps / 256, 0.5) * (state.moves * (state.pause + 1) / sweeps - self._activity)
         state.pause[:] = 2 ** np.log2(np.clip(self._activity / _BUSY, 1, 2**_MOST_PAUSE_BITS)).astype(int) - 1
@@ -137,8 +151,18 @@ class Chain:
         self._rebuild()
 
     def _rebuild(self) -> None:
-        moves.rebuild(self._network, self._state)
+        (moves if PLAN_SEARCH.ready else moves.plain).rebuild(self._network, self._state)
         self._rebuilt = self._sweeps
+
+
+def rehearse() -> None:
+    """Compile the loops."""
+    from sbgpu.generate.scenario import cellular_scenario
+
+    network = build_network(cellular_scenario(4), {})
+    state = Chain(network, HardPairs(network), random_slots(network, np.random.default_rng(0)), 1.0)._state
+    moves.rebuild(network, state)
+    moves.sweep(network, state, 0.0, (0, 1), (0, len(state.slot)), 0)
 
 
 def _barred(network: Network, slots: np.ndarray) -> np.ndarray:

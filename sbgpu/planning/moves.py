@@ -1,4 +1,4 @@
-"""The inner loops of the search. Numba compiles them if it is installed; otherwise NumPy runs them.
+"""The inner loops of the search. Until Numba has compiled them, or without it, NumPy runs them.
 
 A move is accepted if it costs no more than a threshold, drawn from the exponential distribution whose mean
 is the temperature. That is the Metropolis rule, and one threshold serves for every move of a carrier.
@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sbgpu.planning.compiled import COMPILED, index, inlined, kernel
+from sbgpu.backends.compiling import compiled, interpreted
 from sbgpu.planning.network import Network
 
 _THRESHOLD_BITS = 13
@@ -16,6 +16,13 @@ _THRESHOLDS = -np.log((np.arange(2**_THRESHOLD_BITS) + 0.5) / 2**_THRESHOLD_BITS
 _RIVALS_PER_VISIT = 5
 _LARGEST = 2**31 - 1
 _ONE, _ZERO = np.float32(1), np.float32(0)
+
+# Nothing here allocates, and counting references to a dozen arrays would cost more than a move.
+kernel = compiled(nogil=True, error_model="numpy", _nrt=False)
+inlined = compiled(nogil=True, error_model="numpy", _nrt=False, forceinline=True)
+index: Any = np.uint64
+"""Compiled code checks a signed index for being negative."""
+Span = tuple[int, int]
 
 
 class State(NamedTuple):
@@ -41,13 +48,13 @@ class State(NamedTuple):
 
 
 @kernel
-def sweep(network: Network, state: State, temperature: float, first: int, sweeps: int, seed: int) -> None:
-    """Visit the carriers in turn. One that cannot move alone tries to oust the carriers of a few rivals."""
+def sweep(network: Network, state: State, temperature: float, turns: Span, carriers: Span, seed: int) -> None:
+    """Visit the carriers in order. One that cannot move alone tries to oust the carriers of a few rivals."""
     heat, low_bits = np.float32(temperature), 1
     while low_bits < len(network.channel):
         low_bits = 2 * low_bits + 1
-    for turn in range(first, first + sweeps):
-        for carrier in range(len(state.slot)):
+    for turn in range(turns[0], turns[1]):
+        for carrier in range(max(carriers[0], 0), carriers[1]):
             if turn & state.pause[carrier]:
                 continue
             # A linear congruential generator: its high bits give the threshold, and the middle ones a choice.
@@ -138,64 +145,47 @@ def rebuild(network: Network, state: State) -> None:
         _spread(network, state, network.group[carrier], state.slot[carrier], state.slot[carrier], _ZERO)
 
 
-if COMPILED:
+@inlined
+def _cheapest(bits: np.ndarray, barred: np.ndarray, numbers: np.ndarray, low_bits: int) -> Any:
+    """Nearly the cheapest open slot, or -1. The slot rides in the lowest bits of its cost."""
+    least, high_bits = np.int32(_LARGEST), np.int32(~low_bits)
+    # With no branch, and all in 32 bits, this compiles to vector instructions.
+    for slot in range(len(bits)):
+        cost = max(bits[slot], np.int32(0)) & high_bits
+        least = min(least, np.int32(cost | numbers[slot] | (barred[slot] != 0) * _LARGEST))
+    return -1 if least == _LARGEST else least & low_bits
 
-    @inlined
-    def _cheapest(bits: np.ndarray, barred: np.ndarray, numbers: np.ndarray, low_bits: int) -> Any:
-        """Nearly the cheapest open slot, or -1. The slot rides in the lowest bits of its cost."""
-        least, high_bits = np.int32(_LARGEST), np.int32(~low_bits)
-        # With no branch, and all in 32 bits, this compiles to vector instructions.
-        for slot in range(len(bits)):
-            cost = max(bits[slot], np.int32(0)) & high_bits
-            least = min(least, np.int32(cost | numbers[slot] | (barred[slot] != 0) * _LARGEST))
-        return -1 if least == _LARGEST else least & low_bits
 
-    @inlined
-    def _choose(costs: np.ndarray, barred: np.ndarray, limit: float, draw: int) -> int:
-        """One of the open slots within the limit, by a draw of 20 bits."""
-        count = np.int32(0)
-        for slot in range(len(costs)):
-            count = np.int32(count + np.int32((costs[slot] <= limit) & (barred[slot] == 0)))
-        left, slot = draw * count >> 20, -1
-        while left >= 0:
-            slot += 1
-            left -= (costs[index(slot)] <= limit) & (barred[index(slot)] == 0)
-        return slot
+@inlined
+def _choose(costs: np.ndarray, barred: np.ndarray, limit: float, draw: int) -> int:
+    """One of the open slots within the limit, by a draw of 20 bits."""
+    count = np.int32(0)
+    for slot in range(len(costs)):
+        count = np.int32(count + np.int32((costs[slot] <= limit) & (barred[slot] == 0)))
+    left, slot = draw * count >> 20, -1
+    while left >= 0:
+        slot += 1
+        left -= (costs[index(slot)] <= limit) & (barred[index(slot)] == 0)
+    return slot
 
-    @inlined
-    def _spread(network: Network, state: State, group: int, old: int, new: int, share: float) -> None:
-        """Tell the neighbours' rows that a carrier has come to `new`, and `share` of one has left `old`."""
-        table, price, starts = state.table, state.price, network.starts[group]
-        _spread_far(network, state, group, old, new, share)
-        for edge in range(index(starts[1]), index(starts[2])):
-            row, co, adjacent = table[network.neighbour[edge]], price[edge, 0], price[edge, 1]
-            row[index(old - 1)] -= share * adjacent
-            row[index(old)] -= share * co
-            row[index(old + 1)] -= share * adjacent
-            row[index(new - 1)] += adjacent
-            row[index(new)] += co
-            row[index(new + 1)] += adjacent
-        for edge in range(index(starts[2]), index(starts[3])):
-            row, co = table[network.neighbour[edge]], price[edge, 0]
-            row[index(old)] -= share * co
-            row[index(new)] += co
 
-else:
-
-    def _cheapest(bits: np.ndarray, barred: np.ndarray, numbers: np.ndarray, low_bits: int) -> Any:
-        slot = np.where(barred, _LARGEST, bits).argmin()
-        return -1 if barred[slot] else int(slot)
-
-    def _choose(costs: np.ndarray, barred: np.ndarray, limit: float, draw: int) -> int:
-        slots = np.flatnonzero((costs <= limit) & (barred == 0))
-        return int(slots[draw * len(slots) >> 20])
-
-    def _spread(network: Network, state: State, group: int, old: int, new: int, share: float) -> None:
-        _spread_far(network, state, group, old, new, share)
-        edges = slice(network.starts[group, 1], network.starts[group, 3])
-        rows, prices = network.neighbour[edges], state.price[edges, [1, 0, 1]]
-        state.table[rows, old - 1 : old + 2] -= share * prices
-        state.table[rows, new - 1 : new + 2] += prices
+@inlined
+def _spread(network: Network, state: State, group: int, old: int, new: int, share: float) -> None:
+    """Tell the neighbours' rows that a carrier has come to `new`, and `share` of one has left `old`."""
+    table, price, starts = state.table, state.price, network.starts[group]
+    _spread_far(network, state, group, old, new, share)
+    for edge in range(index(starts[1]), index(starts[2])):
+        row, co, adjacent = table[network.neighbour[edge]], price[edge, 0], price[edge, 1]
+        row[index(old - 1)] -= share * adjacent
+        row[index(old)] -= share * co
+        row[index(old + 1)] -= share * adjacent
+        row[index(new - 1)] += adjacent
+        row[index(new)] += co
+        row[index(new + 1)] += adjacent
+    for edge in range(index(starts[2]), index(starts[3])):
+        row, co = table[network.neighbour[edge]], price[edge, 0]
+        row[index(old)] -= share * co
+        row[index(new)] += co
 
 
 @inlined
@@ -205,3 +195,26 @@ def _spread_far(network: Network, state: State, group: int, old: int, new: int, 
         for centre, weight in ((old, -share), (new, _ONE)):
             for slot in range(max(centre - reach + 1, 0), min(centre + reach, len(row))):
                 row[slot] += weight * state.price[edge, int(slot != centre)]
+
+
+def _cheapest_in_numpy(bits: np.ndarray, barred: np.ndarray, numbers: np.ndarray, low_bits: int) -> Any:
+    slot = np.where(barred, _LARGEST, bits).argmin()
+    return -1 if barred[slot] else int(slot)
+
+
+def _choose_in_numpy(costs: np.ndarray, barred: np.ndarray, limit: float, draw: int) -> int:
+    slots = np.flatnonzero((costs <= limit) & (barred == 0))
+    return int(slots[draw * len(slots) >> 20])
+
+
+def _spread_in_numpy(network: Network, state: State, group: int, old: int, new: int, share: float) -> None:
+    _spread_far(network, state, group, old, new, share)
+    edges = slice(network.starts[group, 1], network.starts[group, 3])
+    rows, prices = network.neighbour[edges], state.price[edges, [1, 0, 1]]
+    state.table[rows, old - 1 : old + 2] -= share * prices
+    state.table[rows, new - 1 : new + 2] += prices
+
+
+plain = interpreted(
+    globals(), index=int, _cheapest=_cheapest_in_numpy, _choose=_choose_in_numpy, _spread=_spread_in_numpy
+)

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from sbgpu.backends.kernel_sets import PLAN_SEARCH
 from sbgpu.errors import InputError
 from sbgpu.host import available_threads
 from sbgpu.planning.bounds import lower_bound
-from sbgpu.planning.compiled import COMPILED
 from sbgpu.planning.network import spaced
 from sbgpu.planning.scoring import Score, Violation, score
 from sbgpu.planning.search import Search, Step
@@ -100,12 +100,11 @@ def find_plan(
             halt.set()
 
     conflicts = _certain_conflicts(start)
+    slowdown = 1 if conflicts or PLAN_SEARCH.prepare(time_limit) else _INTERPRETED_SLOWDOWN
     search = (
         None if conflicts else Search(start, chosen.threads or available_threads(), chosen.seed, halt, report)
     )
-    enough = max(_SECONDS_PER_PAIR * scenario.carriers**2, _LEAST_SECONDS) * (
-        1 if COMPILED else _INTERPRETED_SLOWDOWN
-    )
+    enough = max(_SECONDS_PER_PAIR * scenario.carriers**2, _LEAST_SECONDS) * slowdown
     if search is not None:
         search.scout(_SCOUTING_SHARE * min(left(), enough))
         if start_score is not None and start_score.feasible:

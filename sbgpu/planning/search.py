@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sbgpu.backends.kernel_sets import PLAN_SEARCH
 from sbgpu.planning.chain import Chain, HardPairs, Rating, random_slots
-from sbgpu.planning.compiled import COMPILED
 from sbgpu.planning.network import build_network
 from sbgpu.scenario import Plan
 
@@ -48,7 +48,7 @@ class Search:
         fixed = np.flatnonzero(start.fixed)
         self._network = build_network(start.scenario, dict(zip(fixed, start.channels[fixed], strict=True)))
         self._hard, self._start, self._stop, self._report = HardPairs(self._network), start, stop, report
-        self._generators = np.random.default_rng(seed).spawn(threads if COMPILED else 1)
+        self._generators = np.random.default_rng(seed).spawn(threads)
         self._slots = random_slots(self._network, self._generators[0])
         self._best = self._current = Rating(len(self._hard.broken(self._slots)) // 2, math.inf)
         self._guard, self._began = threading.Lock(), time.perf_counter()
@@ -60,8 +60,9 @@ class Search:
         pairs = sizes[self._hard.source] * sizes[self._network.neighbour]
         self._chance = float(soft @ pairs) / len(self._slots) / start.scenario.channel_count or 0.1
         self._typical = float(soft @ soft / soft.sum()) if soft.any() else 1.0
-        # This compiles the loops, or loads them, before any schedule starts.
-        self._chain(self._chance).run(0.0, 1, 0)
+        if PLAN_SEARCH.ready:
+            # This loads the loops before any schedule starts.
+            self._chain(self._chance).run(0.0, 1, 0)
 
     @property
     def plan(self) -> Plan:
@@ -103,10 +104,10 @@ class Search:
         return Chain(self._network, self._hard, self._slots, hot)
 
     def _run(self, deadline: float, hot: float, cold: float) -> None:
-        with ThreadPoolExecutor(len(self._generators)) as pool:
-            jobs = [
-                pool.submit(self._anneal, generator, deadline, hot, cold) for generator in self._generators
-            ]
+        # Threads of the interpreter would only take turns.
+        generators = self._generators if PLAN_SEARCH.ready else self._generators[:1]
+        with ThreadPoolExecutor(len(generators)) as pool:
+            jobs = [pool.submit(self._anneal, generator, deadline, hot, cold) for generator in generators]
             try:
                 while wait(jobs, _REPORT_SECONDS).not_done:
                     self._tell()
@@ -121,22 +122,24 @@ class Search:
 
     def _anneal(self, generator: np.random.Generator, deadline: float, hot: float, cold: float) -> None:
         chain = self._chain(hot)
-        began, sweeps, pace = time.perf_counter(), 1, _LAST_SECONDS
+        began, sweeps, pace = time.perf_counter(), 1, math.inf
         wanted = min((deadline - began) / _LOOKS, _LONGEST_STEP)
         schedule = np.log([hot, cold, cold / _QUENCH_RANGE])
         temperature = cold
         while (now := time.perf_counter()) < deadline and not self.finished:
             share = (now - began) / (deadline - began)
             temperature = math.exp(np.interp(share, [0, 1 - _QUENCH_SHARE, 1], schedule))
-            chain.run(temperature, sweeps, int(generator.integers(2**62)))
+            chain.run(temperature, sweeps, int(generator.integers(2**62)), deadline)
             swept = time.perf_counter()
             self._keep(chain.look(self._best, urgent=share > 1 - _QUENCH_SHARE), chain.slots)
             # Looking must not take most of the time, however short the run.
             pace, seconds = max(swept - now, 1e-9) / sweeps, max(wanted, 2 * (time.perf_counter() - swept))
             sweeps = max(1, min(int(seconds / pace), 2 * sweeps))
-        for share in _LAST_STEPS:
+        end = time.perf_counter() + len(_LAST_STEPS) * _LAST_SECONDS
+        slow = pace > _LAST_SECONDS and not PLAN_SEARCH.ready
+        for share in _LAST_STEPS[-1:] if slow else _LAST_STEPS:
             sweeps = max(1, min(int(_LAST_SECONDS / pace), _LAST_SWEEPS))
-            chain.run(share * min(temperature, cold), sweeps, int(generator.integers(2**62)))
+            chain.run(share * min(temperature, cold), sweeps, int(generator.integers(2**62)), end)
             self._keep(chain.look(self._best, urgent=True), chain.slots)
 
     def _keep(self, rating: Rating, slots: np.ndarray) -> None:

@@ -110,7 +110,7 @@ def test_without_numba():
         "import sys; sys.modules['numba'] = None\n"
         "from tests.discrete.test_rounding import *\n"
         "for name in MODELS: test_small_instances_are_solved(name, 7, 1.0)\n"
-        "assert not sbgpu.discrete.moves.COMPILED"
+        "assert not sbgpu.backends.kernel_sets.LOCAL_SEARCH.ready"
     )
     subprocess.run([sys.executable, "-W", "error", "-c", script], check=True, cwd=Path(__file__).parents[2])
 

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import sbgpu
+from sbgpu.backends.kernel_sets import ALL, KernelSet
 from sbgpu.backends.plain import PlainBackend
 from sbgpu.backends.protocol import Backend, Pattern
 from sbgpu.doctor import report as doctor
@@ -18,6 +19,7 @@ def quick(monkeypatch):
         monkeypatch.setattr(doctor, name, {"tiny": Case(9, 0.3, 3, float)})
     monkeypatch.setattr(doctor, "_SECONDS", 1e-9)
     monkeypatch.setitem(sys.modules, "cupy", None)
+    monkeypatch.setattr(KernelSet, "compile", lambda self: None)
 
 
 def examined(**options):
@@ -58,6 +60,21 @@ def test_a_device_that_fails_later_is_reported():
         device.fail(CUDARuntimeError("illegal address"), after=150, sticky=True)
         report, text = examined()
     assert not report["ok"] and "gpu: FAILED: CUDARuntimeError: illegal address" in text
+
+
+def test_every_set_of_kernels_is_compiled_although_one_fails(monkeypatch):
+    pytest.importorskip("numba")
+    tried = []
+
+    def compile_(self):
+        tried.append(self.name)
+        if len(tried) == 1:
+            raise OSError("disk full")
+
+    monkeypatch.setattr(KernelSet, "compile", compile_)
+    report, text = examined()
+    assert tried == list(ALL) and [row["ok"] for row in report["kernels"]] == [False, True, True, True]
+    assert not report["ok"] and "FAILED: OSError: disk full" in text
 
 
 def test_bad_thread_count():

@@ -9,6 +9,7 @@ import pytest
 import sbgpu
 from bench.stress.features.planning import TinyScenario
 from sbgpu import InputError, generate
+from sbgpu.backends.kernel_sets import PLAN_SEARCH
 from sbgpu.planning import Plan, find_plan, score
 from sbgpu.planning.chain import Chain, HardPairs, Rating, random_slots
 from sbgpu.planning.network import build_network
@@ -20,6 +21,7 @@ QUICK = {"device": "numpy", "max_iter": 2, "threads": 2}
 
 def anneal(scenario, temperatures, sweeps=20):
     """With no clock: each look's rating, and its plan."""
+    PLAN_SEARCH.prepare(None)
     network = build_network(scenario, {})
     chain = Chain(
         network, HardPairs(network), random_slots(network, np.random.default_rng(0)), temperatures[0]

@@ -178,3 +178,10 @@ class Relaxation:
         self.members = np.concatenate([self.members, members[new]])
         self.multipliers = np.append(self.multipliers, np.zeros(len(new)))
         self.average = np.append(self.average, np.zeros(len(new)))
+
+
+def rehearse() -> None:
+    """Compile the loops. A complete graph of odd order violates cliques of every size."""
+    relaxation = Relaxation(scipy.sparse.csr_array(np.eye(11) - 1), None, np.random.default_rng(0))
+    relaxation.tighten(-math.inf, threading.Event())
+    relaxation.rounded()
