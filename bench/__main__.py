@@ -1,4 +1,4 @@
-"""The command line: `python -m bench SUITE...`."""
+"""The command line: `python -m bench SUITE...`, or `python -m bench COMMAND`."""
 
 import argparse
 import hashlib
@@ -12,6 +12,7 @@ import sys
 from collections.abc import Sequence
 from dataclasses import replace
 from datetime import UTC, datetime
+from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -26,8 +27,13 @@ from bench.suites import SUITES
 from sbgpu.host import available_threads
 from sbgpu.settings import DEVICES, check_integer, check_positive
 
+COMMANDS: dict[str, str] = {}
+"""Each is the module of that name, with `add_arguments(parser)` and `run(options)` for the exit status."""
+
 
 def main(arguments: Sequence[str]) -> int:
+    if arguments and arguments[0] in COMMANDS:
+        return _command(arguments[0], arguments[1:])
     options = _parser().parse_args(arguments)
     try:
         _check_numbers(options)
@@ -51,12 +57,30 @@ def main(arguments: Sequence[str]) -> int:
     return 1 if session.failures else 0
 
 
+def _command(name: str, arguments: Sequence[str]) -> int:
+    module = import_module(f"bench.{name.replace('-', '_')}")
+    parser = argparse.ArgumentParser(
+        f"python -m bench {name}", description=COMMANDS[name], allow_abbrev=False
+    )
+    module.add_arguments(parser)
+    try:
+        return module.run(parser.parse_args(arguments)) or 0
+    except sbgpu.InputError as error:
+        print(f"bench: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        return 130
+
+
 def _parser() -> argparse.ArgumentParser:
     suites = (f"  {name:16}{suite.about}{' *' * suite.needs_data}" for name, suite in SUITES.items())
+    commands = (f"  {name:16}{about}" for name, about in COMMANDS.items())
     parser = argparse.ArgumentParser(
         prog="python -m bench",
         description="Measure sbgpu and its peers.",
-        epilog="\n".join(["suites (* needs --data):", *suites]),
+        epilog="\n".join(
+            ["suites (* needs --data):", *suites, "", "commands, each with its own --help:", *commands]
+        ),
         formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,
     )
