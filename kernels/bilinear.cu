@@ -13,7 +13,7 @@ extern "C" __global__ void bilinear(Index count, Index pairs, Index width, Index
     double sum = 0;
     if (k < count) {
         const int l = left[c], r = right[c];
-        for (Index q = starts[k] + team.lane; q < starts[k + 1]; q += team.size) {
+        ROLLED for (Index q = starts[k] + team.lane; q < starts[k + 1]; q += team.size) {
             const double *a = basis + rows[q] * width, *b = basis + cols[q] * width;
             sum += values[q] * (a[l] * b[r] + a[r] * b[l]);
         }

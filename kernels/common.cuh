@@ -18,6 +18,10 @@ typedef long long Index;
 __device__ inline Index thread_number() { return (Index)blockIdx.x * THREADS + threadIdx.x; }
 __device__ inline Index thread_count() { return (Index)gridDim.x * THREADS; }
 
+// Unrolling is most of what the compiler spends its time on, so only the inner loops of products get it.
+#define ROLLED _Pragma("unroll 1")
+#define STRIDE(i, count) ROLLED for (Index i = thread_number(); i < (count); i += thread_count())
+
 // A team is 2^team_bits neighbouring threads of a warp, which share one row or one entry.
 struct Team {
     int size, lane;
@@ -29,7 +33,7 @@ struct Team {
 // Every member gets its team's sum. The whole warp must call this.
 template <typename T>
 __device__ inline T team_sum(T value, int size) {
-    for (int distance = size >> 1; distance > 0; distance >>= 1)
+    ROLLED for (int distance = size >> 1; distance > 0; distance >>= 1)
         value += __shfl_xor_sync(0xffffffffu, value, distance);
     return value;
 }
@@ -46,10 +50,22 @@ __device__ inline double block_sum(double value) {
     return sum;
 }
 
-// Write the block's sum to its column of `partials`, which has one row for each quantity.
-__device__ inline void store_partial(double value, double* partials, Index row) {
-    value = block_sum(value);
-    if (threadIdx.x == 0) partials[row * gridDim.x + blockIdx.x] = value;
+// Write the block's sums of the first `count` values to its column of `partials`, which has a row for each.
+// The whole block must call this.
+template <typename T, int MOST>
+__device__ inline void store_partials(const T (&values)[MOST], Index count, double* partials) {
+    __shared__ T threads[MOST][THREADS];
+#pragma unroll
+    for (int k = 0; k < MOST; ++k) threads[k][threadIdx.x] = values[k];
+    __syncthreads();
+    const int lane = threadIdx.x % 32;
+    ROLLED for (int k = threadIdx.x / 32; k < MOST && k < count; k += THREADS / 32) {
+        double sum = 0;
+        ROLLED for (int thread = lane; thread < THREADS; thread += 32) sum += threads[k][thread];
+        sum = team_sum(sum, 32);
+        if (lane == 0) partials[k * gridDim.x + blockIdx.x] = sum;
+    }
+    __syncthreads();  // The next call overwrites `threads`.
 }
 
 #endif

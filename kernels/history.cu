@@ -12,17 +12,15 @@ __device__ inline unsigned short shortened(float value) { return (__float_as_uin
 // Each block's share of history @ history[slot]. A thread reads only the places that it may have written.
 template <typename T, typename Stored>
 __device__ inline void products(Index rows, Index length, Index slot, const Stored* history, double* partials) {
-    for (Index first = 0; first < rows; first += ROWS_PER_PASS) {
+    ROLLED for (Index first = 0; first < rows; first += ROWS_PER_PASS) {
         T sums[ROWS_PER_PASS] = {};
-        for (Index i = thread_number(); i < length; i += thread_count()) {
+        STRIDE(i, length) {
             const T own = widened(history[slot * length + i]);
 #pragma unroll
             for (int k = 0; k < ROWS_PER_PASS; ++k)
                 if (first + k < rows) sums[k] += own * widened(history[(first + k) * length + i]);
         }
-#pragma unroll
-        for (int k = 0; k < ROWS_PER_PASS; ++k)
-            if (first + k < rows) store_partial(sums[k], partials, first + k);
+        store_partials(sums, rows - first, partials + first * gridDim.x);
     }
 }
 
@@ -48,14 +46,14 @@ BOTH_PRECISIONS(dots)
 // Stores `vector` in the slot first.
 extern "C" __global__ void dots_compact(Index rows, Index length, Index slot, const float* __restrict__ vector,
                                         unsigned short* history, double* __restrict__ partials) {
-    for (Index i = thread_number(); i < length; i += thread_count())
+    STRIDE(i, length)
         history[slot * length + i] = shortened(vector[i]);
     products<float>(rows, length, slot, history, partials);
 }
 
 template <typename T>
 __global__ void combine(Index rows, Index length, Index slot, const T* __restrict__ weights, T* history) {
-    for (Index i = thread_number(); i < length; i += thread_count())
+    STRIDE(i, length)
         history[slot * length + i] = combination(rows, length, i, weights, history);
 }
 BOTH_PRECISIONS(combine)
@@ -64,6 +62,6 @@ BOTH_PRECISIONS(combine)
 extern "C" __global__ void combine_compact(Index rows, Index length, Index slot,
                                            const float* __restrict__ weights, unsigned short* history,
                                            float* __restrict__ vector) {
-    for (Index i = thread_number(); i < length; i += thread_count())
+    STRIDE(i, length)
         history[slot * length + i] = shortened(vector[i] = combination(rows, length, i, weights, history));
 }

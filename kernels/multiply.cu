@@ -13,7 +13,7 @@ __global__ void multiply_short(Index n, Index width, Index team_bits, Index long
     if (row >= n) return;
     const Index start = starts[row], stop = starts[row + 1];
     if (stop - start > longest) return;
-    for (Index c = team.lane; c < width; c += COLUMNS_PER_THREAD * team.size) {
+    ROLLED for (Index c = team.lane; c < width; c += COLUMNS_PER_THREAD * team.size) {
         T sums[COLUMNS_PER_THREAD] = {};
         for (Index q = start; q < stop; ++q) {
             const T value = values[q];
@@ -46,7 +46,7 @@ __global__ void multiply_long(Index count, Index width, Index team_bits, const i
     sums[threadIdx.x] = sum;
     __syncthreads();
     if (threadIdx.x >= team.size || c >= width) return;
-    for (int other = team.lane + team.size; other < THREADS; other += team.size) sum += sums[other];
+    ROLLED for (int other = team.lane + team.size; other < THREADS; other += team.size) sum += sums[other];
     out[row * width + c] = sum;
 }
 BOTH_PRECISIONS(multiply_long)

@@ -12,7 +12,7 @@ __device__ inline unsigned long long mix(unsigned long long bits) {
 template <typename T>
 __global__ void normal(Index count, Index seed, T* __restrict__ out) {
     const unsigned long long stream = mix(seed);
-    for (Index i = thread_number(); i < count; i += thread_count()) {
+    STRIDE(i, count) {
         const unsigned long long bits = mix(stream + (i + 1) * 0x9e3779b97f4a7c15ull);
         const float radial = (float)((bits >> 40) + 1) / 16777216, turn = (float)(bits & 0xffffff) / 16777216;
         out[i] = sqrtf(-2 * logf(radial)) * cospif(2 * turn);

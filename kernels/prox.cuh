@@ -27,9 +27,8 @@ struct Prox {
 
     // The whole block must call this.
     __device__ void store_sums() {
-        store_partial(support, partials, 0);
-        store_partial(pairing, partials, 1);
-        store_partial(quadratic, partials, 2);
+        const double sums[] = {support, pairing, quadratic};
+        store_partials(sums, 3, partials);
     }
 };
 

@@ -7,7 +7,7 @@ template <typename T>
 __global__ void refresh(Index count, Index n, Index first, Index direct, const int* __restrict__ place,
                         const double* __restrict__ coefficients, const double* __restrict__ y,
                         T* __restrict__ values) {
-    for (Index q = thread_number(); q < count; q += thread_count()) {
+    STRIDE(q, count) {
         const int k = place[q];
         const double taken = k >= first && k < first + direct ? y[k - first] : 0.0;
         values[q] = (T)(coefficients[k] - taken) * (k < n ? T(1) : T(0.5));
@@ -15,14 +15,14 @@ __global__ void refresh(Index count, Index n, Index first, Index direct, const i
 }
 BOTH_PRECISIONS(refresh)
 
-// Copy a CSR matrix into a zeroed dense one, with a warp to each row.
+// Copy a CSR matrix into a dense one that is zero off the pattern, with a warp to each row.
 template <typename T>
 __global__ void expand(Index n, const Index* __restrict__ starts, const int* __restrict__ cols,
                        const T* __restrict__ values, T* __restrict__ dense) {
     const Team team(5);
     const Index row = team.number;
     if (row >= n) return;
-    for (Index q = starts[row] + team.lane; q < starts[row + 1]; q += team.size)
+    ROLLED for (Index q = starts[row] + team.lane; q < starts[row + 1]; q += team.size)
         dense[row * n + cols[q]] = values[q];
 }
 BOTH_PRECISIONS(expand)

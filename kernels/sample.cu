@@ -11,9 +11,9 @@ __global__ void sample_rows(Index count, Index width, Index team_bits, const int
     const Team team(team_bits);
     Prox prox{PROX_ARGUMENTS};
     // The bound is the same for a whole warp, which must stay together for the shuffles.
-    for (Index own = thread_number(); own - threadIdx.x % 32 < count; own += thread_count()) {
+    ROLLED for (Index own = thread_number(); own - threadIdx.x % 32 < count; own += thread_count()) {
         T entry = 0;
-        for (int member = 0; member < team.size; ++member) {
+        ROLLED for (int member = 0; member < team.size; ++member) {
             const Index place = own - team.lane + member;
             T sum = 0;
             if (place < count) {
@@ -30,13 +30,13 @@ __global__ void sample_rows(Index count, Index width, Index team_bits, const int
 }
 BOTH_PRECISIONS(sample_rows)
 
-// From the whole of R R^T, of order n.
+// From R R^T, of order n. Only its upper triangle is read.
 template <typename T>
 __global__ void sample_dense(Index count, Index n, const int* __restrict__ rows, const int* __restrict__ cols,
                              const T* __restrict__ whole, double* __restrict__ entries, Index first,
                              Index direct, PROX_PARAMETERS) {
     Prox prox{PROX_ARGUMENTS};
-    for (Index place = thread_number(); place < count; place += thread_count()) {
+    STRIDE(place, count) {
         const double entry = whole[rows[place] * n + cols[place]];
         entries[place] = entry;
         if (place >= first && place < first + direct) prox.step(place - first, entry);

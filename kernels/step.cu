@@ -3,6 +3,6 @@
 
 extern "C" __global__ void step(Index count, const double* __restrict__ image, PROX_PARAMETERS) {
     Prox prox{PROX_ARGUMENTS};
-    for (Index k = thread_number(); k < count; k += thread_count()) prox.step(k, image[k]);
+    STRIDE(k, count) prox.step(k, image[k]);
     prox.store_sums();
 }

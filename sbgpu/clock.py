@@ -10,16 +10,40 @@ from contextlib import contextmanager
 _OVERRUN = 0.02
 
 
+class _Excused:
+    """The time that this process has spent off the clock."""
+
+    seconds = 0.0
+    lock = threading.RLock()
+
+
+@contextmanager
+def off_the_clock() -> Iterator[None]:
+    """Work that no time limit counts, such as compiling. Every running clock's limit grows by its length."""
+    with _Excused.lock:
+        began, before = time.perf_counter(), _Excused.seconds
+        try:
+            yield
+        finally:
+            _Excused.seconds = before + time.perf_counter() - began
+
+
 class Clock:
     def __init__(self, time_limit: float | None, stop: threading.Event | None) -> None:
         self.began = time.perf_counter()
-        self.limit = math.inf if time_limit is None else time_limit
+        self._limit = math.inf if time_limit is None else time_limit
+        self._excused_before = _Excused.seconds
         self.stop = stop
         self.reserve = 0.0
         """Seconds held back for the final check."""
         self.tail = 0.0
         """Seconds that an iteration may still take once it has been told to stop."""
         self.timings: dict[str, float] = defaultdict(float)
+
+    @property
+    def limit(self) -> float:
+        """On `elapsed`."""
+        return self._limit + (_Excused.seconds - self._excused_before)
 
     @property
     def elapsed(self) -> float:
@@ -35,12 +59,12 @@ class Clock:
 
     @property
     def expired(self) -> bool:
-        return self.elapsed > self.limit - min(self.reserve + self.tail, self.limit / 2)
+        return self.elapsed > self.limit - min(self.reserve + self.tail, self._limit / 2)
 
     @property
     def last_deadline(self) -> float:
         """For the final check: a slight overrun is better than losing all work since the check before."""
-        return max(self.deadline, time.perf_counter() + min(2 * self.reserve, _OVERRUN * self.limit))
+        return max(self.deadline, time.perf_counter() + min(2 * self.reserve, _OVERRUN * self._limit))
 
     def interrupted(self) -> bool:
         return self.stopped or self.expired

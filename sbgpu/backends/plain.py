@@ -1,5 +1,6 @@
 """The back end that needs only NumPy and SciPy. The others are tested against it."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -112,6 +113,9 @@ class PlainBackend:
     def free_memory(self) -> int:
         return available_memory()
 
+    def release(self) -> None:
+        """NumPy keeps nothing back."""
+
     def upload(self, array: np.ndarray) -> Array:
         return np.ascontiguousarray(array)
 
@@ -142,6 +146,11 @@ class PlainBackend:
         beta = float(product @ product) ** 0.5
         tridiagonal[step] = alpha, beta
         np.multiply(product, 1 / beta if beta > 0 else 0.0, out=basis[step + 1])
+
+    def batched_lanczos(
+        self, matrix: Matrix, scale: Array | None, basis: Array, tridiagonal: Array
+    ) -> Callable[[int, int], None] | None:
+        return None
 
     def retract(self, factor: Array, direction: Array, length: float, scale: tuple[Array, Array]) -> Array:
         moved = direction * (float(length) * scale[1])

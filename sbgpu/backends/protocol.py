@@ -4,6 +4,7 @@ Arrays are C-contiguous. Vectors of length m and coefficients are float64; block
 vectors are float32 or float64. A result marked "on the device" must not make the host wait.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -75,6 +76,9 @@ class Backend(Protocol):
     def free_memory(self) -> int:
         """Bytes that arrays may still take."""
 
+    def release(self) -> None:
+        """Give back the memory of arrays that are gone, before arrays of another size take their place."""
+
     def upload(self, array: np.ndarray) -> Array:
         """The array on the device, C-contiguous. It may share memory with the argument."""
 
@@ -99,6 +103,14 @@ class Backend(Protocol):
         """Given product = S @ basis[step], fill basis[step + 1], and (alpha, beta) at tridiagonal[step].
 
         `tridiagonal` is float64, and `product` may be overwritten. A beta of zero gives a zero vector.
+        """
+
+    def batched_lanczos(
+        self, matrix: Matrix, scale: Array | None, basis: Array, tridiagonal: Array
+    ) -> Callable[[int, int], None] | None:
+        """A function that makes the steps in range(start, stop) as `lanczos_step` would, but sooner, or None.
+
+        S is Diag(scale) @ matrix @ Diag(scale). A call starts at 0 or where the last one stopped.
         """
 
     def retract(self, factor: Array, direction: Array, length: float, scale: tuple[Array, Array]) -> Array:

@@ -7,6 +7,7 @@ closing Rayleigh-Ritz step removes the copies, so every value returned is a true
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +25,20 @@ class Ritz(NamedTuple):
     """In falling order."""
     vectors: Array
     """Orthonormal float64 columns, on the device."""
+
+
+@dataclass(eq=False)
+class Congruent:
+    """Diag(scale) @ matrix @ Diag(scale)."""
+
+    matrix: Matrix
+    scale: Array
+
+    def __matmul__(self, block: Array) -> Array:
+        scale = self.scale if block.ndim == 1 else self.scale[:, None]
+        product = self.matrix @ (block * scale)
+        product *= scale
+        return product
 
 
 def orthonormal(backend: Backend, block: Array) -> Array:
@@ -69,14 +84,13 @@ def largest(
     xp, n = backend.xp, len(start)
     longest = min(_LONGEST_CYCLE, max(32, _BASIS_BYTES // (n * np.dtype(dtype).itemsize)), 2 * n + 8)
     basis, tridiagonal = xp.empty((min(longest, max_steps) + 1, n), dtype), xp.zeros((longest, 2))
-    taken, previous = 0, -math.inf
+    advance, taken, previous = _recurrence(backend, matrix, basis, tridiagonal), 0, -math.inf
     while True:
         basis[0] = start / xp.sqrt(start @ start)
         length, limit, finished = 0, min(longest, max_steps - taken), False
         while length < limit and not finished:
             batch = min(max(_FIRST_BATCH, length // 2), limit - length)
-            for step in range(length, length + batch):
-                backend.lanczos_step(matrix @ basis[step], basis, tridiagonal, step)
+            advance(length, length + batch)
             length, taken = length + batch, taken + batch
             alpha, beta = _before_breakdown(backend.download(tridiagonal[:length]), dtype)
             values, vectors = top_of_tridiagonal(alpha, beta, 1)
@@ -91,6 +105,19 @@ def largest(
         if finished or taken >= max_steps:
             return ritz, taken
         known, start = ritz.vectors, ritz.vectors[:, 0]
+
+
+def _recurrence(
+    backend: Backend, matrix: Matrix, basis: Array, tridiagonal: Array
+) -> Callable[[int, int], None]:
+    """A function that makes the steps in range(start, stop)."""
+
+    def one_by_one(start: int, stop: int) -> None:
+        for step in range(start, stop):
+            backend.lanczos_step(matrix @ basis[step], basis, tridiagonal, step)
+
+    inner, scale = (matrix.matrix, matrix.scale) if isinstance(matrix, Congruent) else (matrix, None)
+    return backend.batched_lanczos(inner, scale, basis, tridiagonal) or one_by_one
 
 
 def top_of_tridiagonal(alpha: np.ndarray, beta: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:

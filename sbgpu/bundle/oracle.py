@@ -8,8 +8,8 @@ import numpy as np
 
 from sbgpu.backends.maps import Maps
 from sbgpu.backends.protocol import Array, Matrix
-from sbgpu.bundle.lanczos import Ritz, largest, rayleigh_ritz
-from sbgpu.bundle.pencil import Congruent, Pencil
+from sbgpu.bundle.lanczos import Congruent, Ritz, largest, rayleigh_ritz
+from sbgpu.bundle.pencil import Pencil
 
 NARROW = 96
 """Up to this width, exact Rayleigh-Ritz on the whole factor is cheap."""

@@ -5,31 +5,15 @@ eigenvalue t of the pencil (S, Diag(w)) serves too: adding t * w to the diagonal
 negative semidefinite, at the price n * t. The best w follows the top eigenvectors, which change slowly.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from sbgpu.backends.maps import Maps
-from sbgpu.backends.protocol import Array, Matrix
+from sbgpu.backends.protocol import Array
 from sbgpu.bundle.lanczos import Ritz
 
 _PRIOR_SHARE = 0.45
 """Keeps every weight away from zero, and so the pencil well conditioned."""
 _LEARNING_RATE = 0.2
-
-
-@dataclass(eq=False)
-class Congruent:
-    """Diag(scale) @ matrix @ Diag(scale)."""
-
-    matrix: Matrix
-    scale: Array
-
-    def __matmul__(self, block: Array) -> Array:
-        scale = self.scale if block.ndim == 1 else self.scale[:, None]
-        product = self.matrix @ (block * scale)
-        product *= scale
-        return product
 
 
 class Pencil:

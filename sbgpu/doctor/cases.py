@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from sbgpu.backends.protocol import Array, Backend, Prox, Rows
+from sbgpu.backends.protocol import Array, Backend, Matrix, Prox, Rows
 from sbgpu.problem.layout import Box, Places
 
 _SLOTS = 13
+_SMALL = 300
 
 
 @dataclass(frozen=True)
@@ -98,6 +99,45 @@ def _products(backend: Backend, case: Case, places: Places, generator: Any) -> I
         flops * case.width,
     )
     yield Operation("matrix @ vector", lambda: (matrix @ vector,), (truth[:, 0],), dtype, flops)
+    scale = generator.uniform(0.5, 1, case.n).astype(dtype)
+    yield from _batches(backend, "Lanczos batch", matrix, dense, scale, block[:, 0])
+    small: np.ndarray = dense[:_SMALL, :_SMALL].astype(dtype)
+    yield from _batches(backend, "the same, dense", backend.upload(small), small, None, block[:_SMALL, 0])
+
+
+def _batches(
+    backend: Backend,
+    name: str,
+    matrix: Matrix,
+    dense: np.ndarray,
+    scale: np.ndarray | None,
+    start: np.ndarray,
+) -> Iterator[Operation]:
+    """Rounding errors grow from step to step, so each step's truth starts from the back end's own vectors."""
+    xp, dtype, steps = backend.xp, start.dtype.type, 11
+    basis = backend.upload(np.tile(start / np.linalg.norm(start), (steps + 1, 1)))
+    tridiagonal = xp.zeros((steps, 2))
+    advance = backend.batched_lanczos(
+        matrix, None if scale is None else backend.upload(scale), basis, tridiagonal
+    )
+    if advance is None or len(start) <= 2 * steps:
+        return
+    flops = steps * (2 * int(np.count_nonzero(dense)) + 9 * len(start))
+    congruent = dense.astype(float) if scale is None else dense * scale * scale[:, None]
+
+    def run() -> tuple[Array, Array]:
+        advance(0, 1)
+        advance(1, steps)
+        return basis, tridiagonal
+
+    vectors, (alpha, beta) = backend.download(run()[0]).astype(float), backend.download(tridiagonal).T
+    products = vectors[:-1] @ congruent
+    products[1:] -= beta[:-1, None] * vectors[:-2]
+    alpha = (products * vectors[:-1]).sum(axis=1)
+    products -= alpha[:, None] * vectors[:-1]
+    beta = np.linalg.norm(products, axis=1)
+    following = np.vstack([start / np.linalg.norm(start), products / beta[:, None]])
+    yield Operation(name, run, (following.astype(dtype), np.column_stack([alpha, beta])), dtype, flops)
 
 
 def _samples(backend: Backend, case: Case, places: Places, generator: Any) -> Iterator[Operation]:

@@ -51,6 +51,7 @@ class Refinement:
     def forget(self) -> None:
         """The factor has been changed from outside."""
         self._history = None
+        self.maps.backend.release()
 
     def run(self, centre: Centre, steps: int, *, barrier: float = 0.0, enough: float = 0.0) -> Trial:
         """Returns the refined aggregate, with an average of the multipliers met on the way as the candidate.
@@ -157,5 +158,6 @@ class Refinement:
                 (self.loads.rows**-0.5).astype(factor.dtype),
                 backend.upload(columns.astype(factor.dtype)),
             )
+            backend.release()
             self._history = History(backend, factor.block.shape, factor.dtype, MEMORY)
         return self._history

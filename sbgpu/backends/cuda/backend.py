@@ -1,19 +1,22 @@
-"""The operations of the protocol on a CUDA device. Only `download` and the set-up wait for it."""
+"""The operations of the protocol on a CUDA device. Only `download`, cuSOLVER and the set-up wait for it."""
 
+from collections.abc import Callable
+from functools import partial
+from importlib import import_module
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
 from sbgpu.backends.costs import CostModel
+from sbgpu.backends.cuda.arrays import Namespace
+from sbgpu.backends.cuda.lanczos import Launch, Recurrence, step_launches
 from sbgpu.backends.cuda.launch import Launcher, bits_of_team, covering, striding
-from sbgpu.backends.cuda.pattern import CudaPattern
-from sbgpu.backends.protocol import Array, Pattern, Prox, Rows
+from sbgpu.backends.cuda.linalg import factorise
+from sbgpu.backends.cuda.pattern import CudaMatrix, CudaPattern
+from sbgpu.backends.protocol import Array, Matrix, Pattern, Prox, Rows
 from sbgpu.errors import DeviceError
 from sbgpu.problem.layout import Places
-
-_ONE_BLOCK = 8192
-"""Up to this order, one launch of one block makes a Lanczos step sooner than three launches of many."""
 
 
 class CudaBackend:
@@ -22,8 +25,12 @@ class CudaBackend:
     compact_history = True
     errors: tuple[type[BaseException], ...] = (MemoryError,)
 
-    def __init__(self, cupy: Any, sparse: Any) -> None:
-        self.xp, self._sparse, self.launch = cupy, sparse, Launcher(cupy)
+    def __init__(self, cupy: Any) -> None:
+        self.launch, self._sparse = Launcher(cupy), import_module("cupyx.scipy.sparse")
+        self.xp: Any = Namespace(cupy, self.launch)
+        self.syrk = import_module("cupy.cublas").syrk
+        self.recording_stream = cupy.cuda.Stream(non_blocking=True)
+        self.no_integers = self.xp.empty(0, np.int64)
         runtime = cupy.cuda.runtime
         properties = runtime.getDeviceProperties(runtime.getDevice())
         self.card = properties["name"].decode(errors="replace")
@@ -32,21 +39,26 @@ class CudaBackend:
         """Whether float64 runs at half the rate of float32, and not at a 32nd or less."""
 
     def free_memory(self) -> int:
-        pool = self.xp.get_default_memory_pool()
-        free = self.xp.cuda.runtime.memGetInfo()[0] + pool.free_bytes()
+        """After `release` the pool keeps only the gaps between live arrays, which large ones cannot use."""
+        self.release()
+        pool, free = self.xp.get_default_memory_pool(), self.xp.cuda.runtime.memGetInfo()[0]
         # CUPY_GPU_MEMORY_LIMIT sets this, and zero means that there is none.
         limit = pool.get_limit()
-        return int(min(free, max(limit - pool.used_bytes(), 0)) if limit else free)
+        return int(min(free, max(limit - pool.total_bytes(), 0)) if limit else free)
+
+    def release(self) -> None:
+        """The pool cuts new arrays out of the blocks that it holds, and cannot give back a block in use."""
+        self.xp.get_default_memory_pool().free_all_blocks()
 
     def upload(self, array: np.ndarray) -> Array:
         return self.xp.asarray(np.ascontiguousarray(array))
 
     def download(self, array: Array) -> np.ndarray:
-        return array.get()
+        return self.xp.ascontiguousarray(array).get()
 
     def random(self, shape: tuple[int, ...], dtype: type, seed: int) -> Array:
         out = self.xp.empty(shape, dtype)
-        self.launch("normal", dtype, striding(out.size), out.size, seed, out)
+        self.launch("normal", dtype, striding(out.size), out.size, int(seed), out)
         return out
 
     def csr(self, matrix: scipy.sparse.csr_array) -> Any:
@@ -71,11 +83,26 @@ class CudaBackend:
         return y, partials.sum(axis=1)
 
     def lanczos_step(self, product: Array, basis: Array, tridiagonal: Array, step: int) -> None:
-        n = len(product)
-        blocks = 1 if n <= _ONE_BLOCK else striding(n)
-        arrays = *self.packed(basis.dtype, product), basis, tridiagonal, self.xp.empty((2, blocks))
-        for phases in [(0, 2)] if blocks == 1 else [(0, 0), (1, 1), (2, 2)]:
-            self.launch("lanczos_step", basis.dtype, blocks, n, step, *phases, *arrays)
+        for launch in step_launches(self, *self.packed(basis.dtype, product), basis, tridiagonal)(int(step)):
+            launch()
+
+    def batched_lanczos(
+        self, matrix: Matrix, scale: Array | None, basis: Array, tridiagonal: Array
+    ) -> Callable[[int, int], None] | None:
+        """CuPy refuses to record its libraries' calls, so low-rank terms and operators go step by step."""
+        if isinstance(matrix, CudaMatrix) and matrix.values.dtype == basis.dtype:
+            return Recurrence(self, matrix.multiplier, scale, basis, tridiagonal)
+        if isinstance(matrix, self.xp.ndarray):
+            multiplier = partial(self._dense_multiplier, *self.packed(basis.dtype, matrix))
+            return Recurrence(self, multiplier, scale, basis, tridiagonal)
+        return None
+
+    def _dense_multiplier(self, matrix: Array, vector: Array, out: Array) -> Launch:
+        n = len(out)
+        return self.launch.prepared("dense_times_vector", out.dtype, covering(32 * n), n, matrix, vector, out)
+
+    def factorise(self, matrix: np.ndarray) -> Callable[[np.ndarray], np.ndarray] | None:
+        return factorise(self.xp, matrix)
 
     def retract(self, factor: Array, direction: Array, length: float, scale: tuple[Array, Array]) -> Array:
         (n, width), dtype = factor.shape, factor.dtype
@@ -109,7 +136,9 @@ class CudaBackend:
         self, history: Array, coefficients: np.ndarray, slot: int, vector: Array | None = None
     ) -> None:
         rows, length = history.shape
-        weights = self.upload(coefficients.astype(history.dtype if vector is None else np.float32))
+        weights = self.xp.empty(rows, history.dtype if vector is None else np.float32)
+        # For a few numbers this is quicker than `upload`, which goes through pinned memory and an event.
+        weights.set(coefficients.astype(weights.dtype))
         if vector is None:
             self.launch("combine", history.dtype, covering(length), rows, length, slot, weights, history)
         else:
@@ -128,7 +157,8 @@ class CudaBackend:
 
     def packed(self, dtype: Any, *arrays: Array) -> list[Array]:
         """As a kernel must have them. An array that is so already is not copied."""
-        return [self.xp.ascontiguousarray(array, dtype) for array in arrays]
+        pack = self.xp.ascontiguousarray
+        return [x if x.dtype == dtype and x.flags.c_contiguous else pack(x, dtype) for x in arrays]
 
     def prox_arguments(self, prox: Prox, blocks: int) -> list[Array]:
         """PROX_PARAMETERS of prox.cuh. The last two are new arrays, for y and for each block's sums."""

@@ -1,16 +1,19 @@
 """Find the kernels' source, compile it on first use, and launch it."""
 
 import re
-from functools import cache
+from collections.abc import Callable
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from sbgpu.clock import off_the_clock
 from sbgpu.errors import DeviceError
 
 THREADS = 256
 """Threads in a block, as in common.cuh."""
+_BLOCK = (THREADS,)
 _MOST_BLOCKS = 1024
 """Enough to fill a device, for kernels that stride over their items."""
 _TYPES = {np.dtype(np.float32): "float", np.dtype(np.float64): "double"}
@@ -50,6 +53,23 @@ def templates(file: str) -> list[str]:
     return [name for name, home in instances().items() if home == file and "<" in name]
 
 
+def module_of(instance: str) -> tuple[str, tuple[str, ...]]:
+    """The source and the templates' instances that are compiled together with this one.
+
+    Starting the compiler costs as much as a kernel does, so all that float32 needs is one module. Most runs
+    need little in float64, which is compiled a file at a time.
+    """
+    if instance.endswith("<double>"):
+        return _module((instances()[instance],), "<double>")
+    return _module(tuple(dict.fromkeys(instances().values())), "<float>")
+
+
+@cache
+def _module(files: tuple[str, ...], suffix: str) -> tuple[str, tuple[str, ...]]:
+    names = tuple(name for file in files for name in templates(file) if name.endswith(suffix))
+    return "\n".join(map(source, files)), names
+
+
 def covering(threads: int) -> int:
     """Blocks for a kernel that needs this many threads."""
     return -(-threads // THREADS)
@@ -66,27 +86,27 @@ def bits_of_team(width: int) -> int:
 
 
 class Launcher:
+    """Nothing checks the arguments of a launch, which the emulator does in the tests. CuPy passes an array as
+    a bare pointer, and a NumPy scalar in its own size, so scalars must be Python's own."""
+
     def __init__(self, cupy: Any) -> None:
         self._cupy = cupy
-        self._kernels: dict[str, Any] = {}
+        self._kernels: dict[tuple[str, Any], Any] = {}
 
     def __call__(self, name: str, dtype: Any, blocks: int, *arguments: Any) -> None:
         """`dtype` chooses a template's instance, and is None for any other kernel."""
         if blocks:
-            kernel = self._kernel(name if dtype is None else f"{name}<{_TYPES[np.dtype(dtype)]}>")
-            kernel((int(blocks),), (THREADS,), tuple(map(self._checked, arguments)))
+            (self._kernels.get((name, dtype)) or self.kernel(name, dtype))((blocks,), _BLOCK, arguments)
 
-    def _kernel(self, name: str) -> Any:
-        if name not in self._kernels:
-            file = instances()[name]
-            module = self._cupy.RawModule(code=source(file), name_expressions=templates(file) or None)
-            self._kernels[name] = module.get_function(name)
-        return self._kernels[name]
+    def prepared(self, name: str, dtype: Any, blocks: int, *arguments: Any) -> Callable[[], None]:
+        """The launch, for later. It keeps its arrays alive, and has nothing left to compile or allocate."""
+        return partial(self.kernel(name, dtype), (blocks,), _BLOCK, arguments)
 
-    def _checked(self, argument: Any) -> Any:
-        """CuPy passes a NumPy scalar in its own size, and an array as a bare pointer."""
-        if isinstance(argument, np.generic):
-            return argument.item()
-        if isinstance(argument, self._cupy.ndarray) and not argument.flags.c_contiguous:
-            raise ValueError("a kernel was given an array that is not C-contiguous")
-        return argument
+    def kernel(self, name: str, dtype: Any) -> Any:
+        if (name, dtype) not in self._kernels:
+            instance = name if dtype is None else f"{name}<{_TYPES[np.dtype(dtype)]}>"
+            code, names = module_of(instance)
+            with off_the_clock():
+                module = self._cupy.RawModule(code=code, name_expressions=names)
+                self._kernels[name, dtype] = module.get_function(instance)
+        return self._kernels[name, dtype]

@@ -1,12 +1,11 @@
 """C - A^T y and the entries of R R^T on the device, and which route serves which product."""
 
-import copy
-from functools import cached_property
-from typing import TYPE_CHECKING, Any
+import weakref
+from typing import TYPE_CHECKING
 
 import numpy as np
-import scipy.sparse
 
+from sbgpu.backends.cuda.lanczos import Launch
 from sbgpu.backends.cuda.launch import bits_of_team, covering, striding
 from sbgpu.backends.protocol import Array, Matrix, Prox
 from sbgpu.backends.structure import compress, density
@@ -22,18 +21,24 @@ _DENSE_WIDTH = 32
 each multiplication, which by the cards' data sheets holds it to 4% to 10% of the dense float32 rate."""
 _LONG_ROW = 128
 """A row with more nonzeros gets whole blocks, so that a hub does not hold up the product."""
+_MOST_PER_THREAD = 64
+"""The same for a product with one vector: the nonzeros that a thread of a row's team may get."""
 
 
 class CudaPattern:
     def __init__(self, backend: "CudaBackend", places: Places) -> None:
         self.backend, self.places, upload = backend, places, backend.upload
         starts, cols, place = compress(places)
-        shape = places.n, places.n
-        self.template = backend.csr(scipy.sparse.csr_array((np.zeros(len(cols), "f"), cols, starts), shape))
-        # CuPy chooses the type of its indices; the kernels need int32.
-        self.cols = self.template.indices.astype(np.int32, copy=False)
-        self.starts, self.place = upload(starts), upload(place.astype(np.int32, copy=False))
-        self.long_rows = upload(np.flatnonzero(np.diff(starts) > _LONG_ROW).astype(np.int32))
+        lengths = np.diff(starts)
+        self.n, self._first, self.density = int(places.n), int(places.first), density(places)
+        self.starts = upload(starts)
+        self.cols, self.place = upload(cols), upload(place.astype(np.int32, copy=False))
+        self.long_rows = upload(np.flatnonzero(lengths > _LONG_ROW).astype(np.int32))
+        self.vector_team_bits = bits_of_team(len(cols) // (2 * self.n))
+        self.longest_for_team = _MOST_PER_THREAD << self.vector_team_bits
+        self.hubs = upload(np.flatnonzero(lengths > self.longest_for_team).astype(np.int32))
+        self._dense: Array | None = None
+        self._expanded: weakref.ref[CudaMatrix] | None = None
         self._sampled = [
             upload(side[: places.sampled].astype(np.int32)) for side in (places.rows, places.cols)
         ]
@@ -44,8 +49,8 @@ class CudaPattern:
         backend, count = self.backend, len(self.place)
         values = backend.xp.empty(count, dtype)
         y = self._no_prox.centre if y is None else y
-        inputs = self.places.first, len(y), self.place, *backend.packed(np.float64, coefficients, y)
-        backend.launch("refresh", dtype, covering(count), count, self.places.n, *inputs, values)
+        inputs = self._first, len(y), self.place, *backend.packed(np.float64, coefficients, y)
+        backend.launch("refresh", dtype, covering(count), count, self.n, *inputs, values)
         return CudaMatrix(self, values)
 
     def sample(self, factor: Array) -> Array:
@@ -60,14 +65,28 @@ class CudaPattern:
         slow = block.dtype == np.float64 and not self.backend.fast_double
         return block.shape[1] >= _DENSE_WIDTH and share >= (_DENSE_IN_SLOW_DOUBLE if slow else _DENSE)
 
+    def dense(self, matrix: "CudaMatrix") -> Array:
+        """Valid until the next call. All matrices share one array, so its zeros are written only once."""
+        n, dtype = self.n, matrix.values.dtype
+        if self._expanded is None or self._expanded() is not matrix:
+            self._expanded = None
+            if self._dense is None or self._dense.dtype != dtype:
+                self._dense = None
+                self._dense = self.backend.xp.zeros((n, n), dtype)
+            arrays = self.starts, self.cols, matrix.values, self._dense
+            self.backend.launch("expand", dtype, covering(32 * n), n, *arrays)
+            self._expanded = weakref.ref(matrix)
+        return self._dense
+
     def _sample(self, factor: Array, prox: Prox) -> tuple[Array, Array, Array]:
         backend, places, dtype = self.backend, self.places, factor.dtype
-        (factor,), (n, width), count = backend.packed(dtype, factor), factor.shape, places.sampled
+        (factor,), (n, width), count = backend.packed(dtype, factor), factor.shape, int(places.sampled)
         blocks, entries = striding(count), backend.xp.empty(count)
-        rest = entries, places.first, len(prox.centre), *backend.prox_arguments(prox, blocks)
+        rest = entries, self._first, len(prox.centre), *backend.prox_arguments(prox, blocks)
         if self.prefers_dense((2 * count - n) / n**2, factor):
-            whole = backend.packed(dtype, factor @ factor.T)
-            backend.launch("sample_dense", dtype, blocks, count, n, *self._sampled, *whole, *rest)
+            # No place is below the diagonal, so half of the product is enough.
+            whole = backend.syrk("N", factor, out=backend.xp.empty((n, n), dtype), lower=False)
+            backend.launch("sample_dense", dtype, blocks, count, n, *self._sampled, whole, *rest)
         else:
             # Small teams need fewer shuffles, and eight threads still read a whole 32-byte sector.
             team_bits = max(bits_of_team(width // 4), min(bits_of_team(width), 3))
@@ -85,9 +104,11 @@ class CudaMatrix:
         pattern, dtype = self.pattern, self.values.dtype
         (block,), launch = pattern.backend.packed(dtype, block), pattern.backend.launch
         if block.ndim == 1:
-            return self._csr @ block
-        if pattern.prefers_dense(density(pattern.places), block):
-            return self._dense @ block
+            out = pattern.backend.xp.empty(block.shape, dtype)
+            self.multiplier(block, out)()
+            return out
+        if pattern.prefers_dense(pattern.density, block):
+            return pattern.dense(self) @ block
         # cuSPARSE, as CuPy calls it, would copy the block to Fortran order and answer in that order.
         (n, width), long = block.shape, len(pattern.long_rows)
         team_bits, out = bits_of_team(width), pattern.backend.xp.empty(block.shape, dtype)
@@ -98,17 +119,11 @@ class CudaMatrix:
         launch("multiply_long", dtype, long * strips, long, width, team_bits, pattern.long_rows, *arrays)
         return out
 
-    @cached_property
-    def _csr(self) -> Any:
-        """A shallow copy, because the constructor waits for the device to check the indices."""
-        matrix = copy.copy(self.pattern.template)
-        matrix.data = self.values
-        return matrix
-
-    @cached_property
-    def _dense(self) -> Array:
-        pattern, n, dtype = self.pattern, self.pattern.places.n, self.values.dtype
-        dense = pattern.backend.xp.zeros((n, n), dtype)
-        arrays = pattern.starts, pattern.cols, self.values, dense
-        pattern.backend.launch("expand", dtype, covering(32 * n), n, *arrays)
-        return dense
+    def multiplier(self, vector: Array, out: Array) -> Launch:
+        """The launch that writes the product with `vector` to `out`."""
+        pattern, bits = self.pattern, self.pattern.vector_team_bits
+        n, hubs = pattern.n, len(pattern.hubs)
+        integers = n, bits, pattern.longest_for_team, hubs
+        arrays = pattern.hubs, pattern.starts, pattern.cols, self.values, vector, out
+        blocks = hubs + covering(n << bits)
+        return pattern.backend.launch.prepared("sparse_times_vector", out.dtype, blocks, *integers, *arrays)

@@ -3,6 +3,7 @@
 import operator
 import weakref
 from collections import Counter
+from types import SimpleNamespace
 
 import numpy as np
 
@@ -21,6 +22,10 @@ class Device:
         self.capacity, self.capability, self.reverse, self.sanitize = capacity, capability, reverse, sanitize
         self.calls = self.waits = self.uploaded = self.downloaded = self.used = self.peak = self.largest = 0
         self.launches = Counter()
+        self.replays = 0
+        self.recording = None
+        """While a graph is being recorded, its launches."""
+        self.checks_solver = False
         self._failure = None
 
     def fail(self, error, *, after=0, sticky=False):
@@ -28,6 +33,7 @@ class Device:
         self._failure = error, self.calls + after, sticky
 
     def call(self):
+        assert self.recording is None, "only launches may be recorded in a graph"
         self.calls += 1
         if self._failure and self.calls > self._failure[1]:
             error, _, sticky = self._failure
@@ -49,14 +55,16 @@ class Device:
         self.used -= size
 
 
-def wrap(value):
+def wrap(value, kind=None):
     """A new result. Reductions give 0-d arrays, never scalars."""
     if isinstance(value, tuple | list):
         return tuple(map(wrap, value))
     value = np.asarray(value)
     if value.base is None:
         Device.current.allocate(value)
-    return ndarray(value)
+    array = object.__new__(kind or ndarray)
+    array._host = value
+    return array
 
 
 def operand(value, *, scalars=True):
@@ -90,7 +98,10 @@ def lift(function, kinds, keywords="", *, waits=False):
             result = function(*inputs, **options)
         if out is None and inputs and result is inputs[0]:
             return arguments[0]
-        return wrap(result) if out is None else out
+        if out is not None:
+            return out
+        is_view = kinds[0] == "a" and getattr(result, "base", None) is not None
+        return wrap(result, type(arguments[0]) if is_view else None)
 
     lifted.keywords = keywords.split()
     return lifted
@@ -113,8 +124,24 @@ class ndarray:
     __array_ufunc__ = __hash__ = None
     __slots__ = ("_host",)
 
-    def __init__(self, host):
-        self._host = host
+    def __init__(self, shape, dtype=float, order="C"):
+        """Poisoned, so that a number that is read before it is written shows."""
+        Device.current.call()
+        self._host = np.full(shape, np.nan if np.dtype(dtype).kind == "f" else -(2**30), dtype, order)
+        Device.current.allocate(self._host)
+
+    def view(self, type):
+        return wrap(self._host.view(), type)
+
+    @property
+    def data(self):
+        return SimpleNamespace(ptr=self._host.ctypes.data)
+
+    def set(self, arr):
+        assert (arr.shape, arr.dtype) == (self.shape, self.dtype)
+        Device.current.call()
+        Device.current.uploaded += arr.nbytes
+        self._host[...] = arr
 
     def __array__(self, dtype=None, copy=None):
         raise TypeError("Implicit conversion to a NumPy array is not allowed")
@@ -126,7 +153,7 @@ class ndarray:
         return (self[k] for k in range(len(self)))
 
     def __getitem__(self, key):
-        return wrap(self._host[_index(key)])
+        return wrap(self._host[_index(key)], type(self))
 
     def __setitem__(self, key, value):
         Device.current.call()
@@ -134,7 +161,7 @@ class ndarray:
 
     @property
     def T(self):
-        return ndarray(self._host.T)
+        return wrap(self._host.T, type(self))
 
     def get(self):
         Device.current.wait(self.nbytes)
@@ -183,7 +210,7 @@ for _name, _function in _ARITHMETIC.items():
     setattr(ndarray, f"__i{_name}__", _in_place(_lifted))
 for _name in ("lt", "le", "gt", "ge", "eq", "ne", "neg", "abs", "invert"):
     setattr(ndarray, f"__{_name}__", lift(getattr(operator, _name), "as"))
-for _name in ("shape", "dtype", "ndim", "size", "nbytes", "itemsize", "flags"):
+for _name in ("shape", "strides", "dtype", "ndim", "size", "nbytes", "itemsize", "flags"):
     setattr(ndarray, _name, property(operator.attrgetter(f"_host.{_name}")))
 
 METHODS = {

@@ -85,11 +85,13 @@ static bool run(void (*kernel)(void**), int blocks, int threads, void** values, 
 }
 
 // NumPy's letter for the type of a pointer's target, or S and D for the scalars long long and double.
+// V takes any array, since the kernel is told its type and strides.
 template <typename P>
 constexpr char letter() {
     using T = std::remove_cv_t<std::remove_pointer_t<P>>;
     if (!std::is_pointer_v<P>) return std::is_same_v<T, long long> ? 'S' : std::is_same_v<T, double> ? 'D' : '?';
-    if (std::is_floating_point_v<T>) return sizeof(T) == 4 ? 'f' : 'd';
+    if (std::is_void_v<T>) return 'V';
+    if (std::is_floating_point_v<T>) return std::is_same_v<T, float> ? 'f' : 'd';
     if (std::is_same_v<T, unsigned short>) return 'H';
     return std::is_same_v<T, int> ? 'i' : std::is_same_v<T, long long> ? 'q' : '?';
 }

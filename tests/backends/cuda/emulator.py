@@ -51,7 +51,9 @@ def _pack(name, letter, argument):
     if letter in "SD":
         if type(argument) is (int if letter == "S" else float):
             return struct.pack("q" if letter == "S" else "d", argument)
-    elif isinstance(argument, np.ndarray) and argument.dtype == letter and argument.flags.c_contiguous:
+    elif isinstance(argument, np.ndarray) and (
+        letter == "V" or (argument.dtype == letter and argument.flags.c_contiguous)
+    ):
         return struct.pack("P", argument.ctypes.data)
     raise TypeError(f"{name}: {argument!r} does not fit a parameter of type {letter}")
 

@@ -5,10 +5,13 @@ with stand_in() as device:
 """
 
 import sys
+import weakref
 from contextlib import contextmanager
+from functools import partial
 from types import ModuleType, SimpleNamespace
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse
 
 from tests.backends.cuda import emulator
@@ -55,12 +58,6 @@ def asarray(a, dtype=None):
     return wrap(host)
 
 
-def empty(shape, dtype=float):
-    """Poisoned, so that a number that is read before it is written shows."""
-    Device.current.call()
-    return wrap(np.full(shape, np.nan if np.dtype(dtype).kind == "f" else -(2**30), dtype))
-
-
 def _silent(function):
     """cuSOLVER's failures give NaN and no exception, and its matrices come in Fortran order."""
 
@@ -68,6 +65,8 @@ def _silent(function):
         try:
             result = function(*arrays)
         except np.linalg.LinAlgError:
+            if Device.current.checks_solver:
+                raise
             result = function(np.eye(len(arrays[0]), dtype=arrays[0].dtype), *arrays[1:])
             for part in result if isinstance(result, tuple) else [result]:
                 part.fill(np.nan)
@@ -76,6 +75,52 @@ def _silent(function):
         )
 
     return lift(solve, "aa", waits=True)
+
+
+@contextmanager
+def errstate(*, linalg):
+    Device.current.checks_solver = linalg == "raise"
+    try:
+        yield
+    finally:
+        Device.current.checks_solver = False
+
+
+def syrk(trans, a, out, lower):
+    """The other triangle is left as it was."""
+    assert trans == "N" and not lower
+    Device.current.call()
+    np.copyto(operand(out), operand(a) @ operand(a).T, where=np.tri(len(a), dtype=bool).T)
+    return out
+
+
+class Stream:
+    """Only for recording. Like a real graph, the result does not keep its arrays alive."""
+
+    def __init__(self, non_blocking):
+        self._device = Device.current
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *error):
+        assert self._device.recording is None
+
+    def begin_capture(self):
+        self._device.call()
+        self._device.recording = []
+
+    def end_capture(self):
+        device = self._device
+        launches, device.recording = device.recording, None
+
+        def launch():
+            device.call()
+            device.replays += 1
+            for kernel, grid, block, args in launches:
+                kernel(grid, block, [arg() if isinstance(arg, weakref.ref) else arg for arg in args])
+
+        return SimpleNamespace(launch=launch)
 
 
 class RawModule:
@@ -90,12 +135,19 @@ class RawModule:
         if name not in self._names and f'extern "C" __global__ void {name}(' not in self._code:
             raise CUDARuntimeError(f"named symbol not found: {name}")
 
-        def kernel(grid, block, args):
-            device.call()
+        def run(grid, block, arguments):
             device.launches[name] += 1
+            emulator.kernels(device.sanitize).launch(name, *grid, *block, arguments, reverse=device.reverse)
+
+        def kernel(grid, block, args):
             assert isinstance(args, tuple)
-            library, arguments = emulator.kernels(device.sanitize), list(map(operand, args))
-            library.launch(name, *grid, *block, arguments, reverse=device.reverse)
+            arguments = list(map(operand, args))
+            if device.recording is None:
+                device.call()
+                run(grid, block, arguments)
+            else:
+                held = [weakref.ref(arg) if isinstance(arg, np.ndarray) else arg for arg in arguments]
+                device.recording.append((run, grid, block, held))
 
         return kernel
 
@@ -158,18 +210,23 @@ def modules(device):
         name: _silent(getattr(np.linalg, name)) for name in ("eigh", "eigvalsh", "inv", "solve", "cholesky")
     }
     top = {name: getattr(np, name) for name in ("float32", "float64", "int32", "int64", "inf", "newaxis")}
-    top |= {"ndarray": ndarray, "RawModule": RawModule, "asarray": asarray, "empty": empty}
-    top["empty_like"] = lambda prototype: empty(prototype.shape, prototype.dtype)
+    top |= {"ndarray": ndarray, "RawModule": RawModule, "asarray": asarray, "empty": ndarray}
+    top["empty_like"] = lambda prototype: ndarray(prototype.shape, prototype.dtype)
     top["get_default_memory_pool"] = lambda: SimpleNamespace(
-        free_bytes=lambda: 0, used_bytes=lambda: device.used, get_limit=lambda: device.pool_limit
+        free_all_blocks=lambda: None, total_bytes=lambda: device.used, get_limit=lambda: device.pool_limit
     )
+    top["may_share_memory"] = lambda a, b: np.may_share_memory(operand(a), operand(b))
+    triangular = partial(scipy.linalg.solve_triangular, check_finite=False)
     return {
         "cupy": top | _lifted(_FUNCTIONS) | _lifted(_WAITING, waits=True),
         "cupy.linalg": linalg | {"norm": lift(np.linalg.norm, "a", "axis keepdims")},
-        "cupy.cuda": {},
+        "cupy.cublas": {"syrk": syrk},
+        "cupy.cuda": {"Stream": Stream},
         "cupy.cuda.runtime": runtime,
         "cupy.cuda.compiler": {"CompileException": CompileException},
         "cupy.cuda.memory": {"OutOfMemoryError": OutOfMemoryError},
+        "cupyx": {"errstate": errstate},
+        "cupyx.scipy.linalg": {"solve_triangular": lift(triangular, "aa", "trans overwrite_b")},
         "cupyx.scipy.sparse": {"csr_matrix": csr_matrix},
         "cupy_backends.cuda.api.runtime": {"CUDARuntimeError": CUDARuntimeError},
     }

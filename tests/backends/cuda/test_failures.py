@@ -7,10 +7,10 @@ import pytest
 import sbgpu
 import sbgpu.discrete
 from sbgpu.backends.cuda import open_device
+from sbgpu.backends.cuda.pattern import CudaPattern
 from sbgpu.backends.select import select_backend
 from sbgpu.driver import checks
 from sbgpu.errors import DeviceError
-from tests.backends.cuda import standin
 from tests.backends.cuda.arrays import OutOfMemoryError
 from tests.backends.cuda.standin import CUDARuntimeError, stand_in
 from tests.backends.cuda.test_solve import KNOWN, clique
@@ -21,6 +21,7 @@ FAULTS = {
     "sticky": (CUDARuntimeError("cudaErrorIllegalAddress"), True, "the GPU failed"),
 }
 build, OPTIMUM = KNOWN["frequencies"]
+LARGER = sbgpu.models.frequency_assignment(clique(40), k=3)
 
 
 def raising(error):
@@ -37,8 +38,8 @@ def raising(error):
         ("cupy.cuda.runtime.getDeviceCount", lambda: 0, "no CUDA device"),
         ("cupy.RawModule", raising(RuntimeError("no libnvrtc")), r"no libnvrtc.*sbgpu\[cuda13\]"),
         ("cupy.linalg.eigh", raising(ImportError("no libcusolver" + "!" * 999)), "no libcusolver"),
-        ("cupy.ndarray.sum", raising(RuntimeError("no kernel image")), "no kernel image"),
-        ("cupy.empty", raising(OutOfMemoryError()), "memory is full"),
+        ("cupy.ndarray.__matmul__", raising(RuntimeError("no kernel image")), "no kernel image"),
+        ("cupy.asarray", raising(OutOfMemoryError()), "memory is full"),
         ("cupy.RawModule.get_function", lambda *_: lambda *_: None, "a kernel gave a wrong answer"),
     ],
 )
@@ -59,14 +60,14 @@ def test_without_cupy(monkeypatch, caplog):
 
 
 def test_a_device_that_is_too_small():
-    with stand_in(capacity=20_000), pytest.raises(DeviceError, match=r"needs about .* of device memory"):
-        sbgpu.solve(build(), device="gpu")
+    with stand_in(capacity=250_000), pytest.raises(DeviceError, match=r"needs about .* of device memory"):
+        sbgpu.solve(LARGER, device="gpu")
 
 
 def test_auto_leaves_a_device_that_is_too_small(caplog):
-    with stand_in(capacity=20_000):
-        result = sbgpu.solve(build(), device="auto", max_iter=2)
-    assert result.device != "gpu" and -float("inf") < result.bound <= OPTIMUM
+    with stand_in(capacity=250_000):
+        result = sbgpu.solve(LARGER, device="auto", method="bundle", max_iter=2)
+    assert result.device != "gpu" and -float("inf") < result.bound <= 40 * (40 - 3) / 6
     assert caplog.messages[0].startswith("using the CPU: the solve needs about")
 
 
@@ -127,9 +128,10 @@ def test_a_callback_error_is_not_blamed_on_the_device(device):
 
 
 def test_a_wrong_kernel_cannot_give_a_false_bound(device, monkeypatch):
-    product = standin.csr_matrix.__matmul__
-    open_device()
-    monkeypatch.setattr(
-        standin.csr_matrix, "__matmul__", lambda a, b: product(a, b) * (1 if len(b) == 3 else 0.5)
-    )
+    matrix = CudaPattern.matrix
+
+    def halved(pattern, coefficients, *rest):
+        return matrix(pattern, coefficients * (1 if pattern.n == 3 else 0.5), *rest)
+
+    monkeypatch.setattr(CudaPattern, "matrix", halved)
     assert sbgpu.solve(build(), device="gpu", max_iter=6).bound <= OPTIMUM

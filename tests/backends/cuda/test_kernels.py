@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from sbgpu.backends import maps
-from sbgpu.backends.cuda import backend, launch, open_device
+from sbgpu.backends.cuda import lanczos, launch, open_device
 from sbgpu.doctor.cases import Case
 from tests.backends import truth
 from tests.backends.cuda import emulator
@@ -25,7 +25,7 @@ def test_operations(gpu, case):
 @pytest.mark.parametrize("reverse", [False, True])
 def test_grids_that_stride(reverse, monkeypatch):
     monkeypatch.setattr(launch, "_MOST_BLOCKS", 2)
-    monkeypatch.setattr(backend, "_ONE_BLOCK", 100)
+    monkeypatch.setattr(lanczos, "_ONE_BLOCK", 100)
     with stand_in(reverse=reverse):
         truth.check_operations(open_device(), Case(613, 0.003, 9, float, direct="some"))
         truth.check_operations(open_device(), Case(140, 1.0, 32, float))
@@ -72,6 +72,7 @@ def run_every_kernel(**options):
         for case in truth.SMALL.values():
             truth.check_operations(gpu, case)
         truth.check_random(gpu)
+        gpu.xp.concatenate([gpu.xp.zeros(size) for size in (3, 0, 300, 1, 2)])
     assert set(device.launches) == set(launch.instances())
 
 

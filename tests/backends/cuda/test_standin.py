@@ -26,7 +26,7 @@ def parameters(function):
 def keywords(offered):
     if hasattr(offered, "keywords"):
         return set(offered.keywords)
-    if offered in (standin.asarray, standin.empty, standin.RawModule, standin.csr_matrix):
+    if offered in (standin.asarray, standin.RawModule, standin.csr_matrix):
         return set(inspect.signature(offered).parameters)
     return set()
 
