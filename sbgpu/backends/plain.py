@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse
 from scipy.linalg import get_blas_funcs
 
+from sbgpu.backends import triangle
 from sbgpu.backends.costs import CostModel
 from sbgpu.backends.protocol import Array, Backend, Matrix, Pattern, Prox, Rows
 from sbgpu.backends.structure import compress, density
@@ -151,6 +152,9 @@ class PlainBackend:
         self, matrix: Matrix, scale: Array | None, basis: Array, tridiagonal: Array
     ) -> Callable[[int, int], None] | None:
         return None
+
+    def factorise(self, matrix: np.ndarray) -> Callable[[np.ndarray], np.ndarray] | None:
+        return triangle.factorise(matrix)
 
     def retract(self, factor: Array, direction: Array, length: float, scale: tuple[Array, Array]) -> Array:
         moved = direction * (float(length) * scale[1])

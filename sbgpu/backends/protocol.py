@@ -113,6 +113,12 @@ class Backend(Protocol):
         S is Diag(scale) @ matrix @ Diag(scale). A call starts at 0 or where the last one stopped.
         """
 
+    def factorise(self, matrix: np.ndarray) -> Callable[[np.ndarray], np.ndarray] | None:
+        """A function that solves with a symmetric matrix, or None unless that is positive definite.
+
+        The matrix, which may be overwritten, and the vectors or blocks are float64 on the host.
+        """
+
     def retract(self, factor: Array, direction: Array, length: float, scale: tuple[Array, Array]) -> Array:
         """Each row of factor + length * scale[0][:, None] * direction * scale[1], brought to length 1.
 
