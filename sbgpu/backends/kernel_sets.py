@@ -119,7 +119,7 @@ class KernelSet:
 
 SOLVER = KernelSet(
     "the solver",
-    ["sbgpu.backends.threaded.kernels", "sbgpu.backends.threaded.tiles"],
+    [f"sbgpu.backends.threaded.{name}" for name in ("kernels", "tiles", "blocks")],
     "sbgpu.doctor.rehearsal",
     seconds=12,
     on_demand=True,

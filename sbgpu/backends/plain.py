@@ -9,8 +9,9 @@ import scipy.sparse
 from scipy.linalg import get_blas_funcs
 
 from sbgpu.backends import triangle
+from sbgpu.backends.clusters import RowClusters
 from sbgpu.backends.costs import CostModel
-from sbgpu.backends.protocol import Array, Backend, Matrix, Pattern, Prox, Rows
+from sbgpu.backends.protocol import Array, Backend, Clusters, Matrix, Pattern, Prox, Rows
 from sbgpu.backends.structure import compress, density
 from sbgpu.limits import available_memory
 from sbgpu.problem.flat import row_products
@@ -177,8 +178,13 @@ class PlainBackend:
         out *= scale[1]
         return sums
 
-    def dots(self, history: Array, slot: int, vector: Array | None = None) -> Array:
-        return (history @ history[slot]).astype(np.float64)
+    def dots(
+        self, history: Array, slot: int, vector: Array | None = None, against: Array | None = None
+    ) -> Array:
+        return (history @ (history[slot] if against is None else against)).astype(np.float64)
+
+    def clusters(self, places: Places, chosen: np.ndarray, size: int) -> Clusters:
+        return RowClusters(self, places, chosen, size)
 
     def combine(
         self, history: Array, coefficients: np.ndarray, slot: int, vector: Array | None = None

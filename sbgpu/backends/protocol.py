@@ -61,6 +61,20 @@ class Pattern(Protocol):
         """`sample`, followed by what `Backend.step` gives for the `direct` entries from `first` on."""
 
 
+class Clusters(Protocol):
+    """Groups of rows that have nearly the same neighbours."""
+
+    overlap: float
+    """The share of a cluster's rows that one of its neighbours has a constraint with, on average."""
+
+    def inverse(self, factor: Array, weights: Array, floor: float) -> Matrix:
+        """Multiplies each row of a block by its cluster's (I + M / (floor * M's mean eigenvalue))^-1.
+
+        M is the sum of w r_j r_j^T over the cluster's rows i and their chosen constraints (i, j). `weights`
+        has w for each direct constraint, and the rows of `factor` have unit length.
+        """
+
+
 class Backend(Protocol):
     name: str
     """`numpy`, `cpu` or `gpu`."""
@@ -134,10 +148,16 @@ class Backend(Protocol):
         `product` may be overwritten.
         """
 
-    def dots(self, history: Array, slot: int, vector: Array | None = None) -> Array:
+    def clusters(self, places: Places, chosen: np.ndarray, size: int) -> Clusters:
+        """Of at most `size` rows, a multiple of 4. `chosen` marks the direct constraints that count."""
+
+    def dots(
+        self, history: Array, slot: int, vector: Array | None = None, against: Array | None = None
+    ) -> Array:
         """history @ history[slot] for a two-dimensional history, in float64 on the device.
 
         A compact history, and only that, comes with a float32 `vector`, which is stored in the slot first.
+        `against`, in the factor's precision, takes the place of history[slot] in the product.
         """
 
     def combine(

@@ -36,10 +36,12 @@ class Operation(NamedTuple):
     """The precision that it works in."""
     flops: float
     """Without those on zeros."""
+    short: bool = False
+    """Whether a back end may keep its float32 operands in 16 bits."""
 
     @property
     def tolerance(self) -> float:
-        return 2e-5 if self.dtype == np.float32 else 1e-12
+        return (2**-7 if self.short else 2e-5) if self.dtype == np.float32 else 1e-12
 
     def error(self, backend: Backend) -> float:
         """The largest error beside the largest true value. A wrong shape or type, or NaN, gives infinity."""
@@ -63,6 +65,7 @@ def operations(backend: Backend, case: Case) -> Iterator[Operation]:
         yield from _compact_history(backend, case, generator)
     yield _lanczos(backend, case, generator)
     yield from _constraints(backend, case, generator)
+    yield _clusters(backend, case, generator)
 
 
 def _places(case: Case, generator: np.random.Generator) -> Places:
@@ -200,6 +203,10 @@ def _history(backend: Backend, case: Case, generator: Any) -> Iterator[Operation
     history, flops = backend.upload(host.copy()), 2 * host.size
     products = np.array([row @ host[2].astype(float) for row in host])
     yield Operation("dots", lambda: (backend.dots(history, 2),), (products,), case.dtype, flops)
+    other = backend.upload(host[2].copy())
+    yield Operation(
+        "dots with another", lambda: (backend.dots(history, 1, None, other),), (products,), case.dtype, flops
+    )
 
     target = backend.upload(host.copy())
     host[slot] = coefficients @ host
@@ -223,6 +230,15 @@ def _compact_history(backend: Backend, case: Case, generator: Any) -> Iterator[O
         "dots in 16 bits", lambda: (backend.dots(history, slot, given),), (products,), np.float32, flops
     )
 
+    other, against = backend.upload(host[2].copy()), (host.astype(float) @ host[2],)
+    yield Operation(
+        "dots in 16 bits, another",
+        lambda: (backend.dots(history, slot, given, other),),
+        against,
+        np.float32,
+        flops,
+    )
+
     coefficients = generator.integers(-2, 3, _SLOTS).astype(float)
     coefficients[[1, slot]] = 0
     target, out = history.copy(), backend.xp.empty(length, np.float32)
@@ -238,6 +254,28 @@ def _compact_history(backend: Backend, case: Case, generator: Any) -> Iterator[O
         (combined, combined[None].astype(float) @ host[slot]),
         np.float32,
         flops,
+    )
+
+
+def _clusters(backend: Backend, case: Case, generator: Any) -> Operation:
+    """On separate cliques of 7 rows, each of which must become one cluster."""
+    count, width, clique = min(case.n // 7, 40) + 1, case.width, np.triu_indices(7, 1)
+    rows, cols = ((side + 7 * np.arange(count)[:, None]).ravel() for side in clique)
+    n = 7 * count
+    first, second = (np.append(np.arange(n), side).astype(np.int32) for side in (rows, cols))
+    places = Places(n, first, second, len(first), n, len(rows))
+    factor, block = generator.standard_normal((2, count, 7, width))
+    factor /= np.linalg.norm(factor, axis=2, keepdims=True)
+    weights = generator.uniform(0.5, 2, len(rows))
+    loads = (np.bincount(rows, weights, n) + np.bincount(cols, weights, n)).reshape(count, 7, 1)
+    curvature = factor.swapaxes(1, 2) @ (factor * loads * (width / 2 / loads.sum(axis=1, keepdims=True)))
+    truth = (block @ np.linalg.inv(np.eye(width) + curvature)).reshape(-1, width).astype(case.dtype)
+    factor, block = (backend.upload(part.reshape(-1, width).astype(case.dtype)) for part in (factor, block))
+    inverse = backend.clusters(places, np.ones(len(rows), bool), 8).inverse(
+        factor, backend.upload(weights), 2.0
+    )
+    return Operation(
+        "clusters", lambda: (inverse @ block,), (truth,), case.dtype, 2 * truth.size * width, True
     )
 
 

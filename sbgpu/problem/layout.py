@@ -110,9 +110,14 @@ class Layout:
     @cached_property
     def pressed(self) -> int:
         """The number of constraints, less the inequalities on entries that have no cost."""
+        return self.m - int(np.count_nonzero(~self.presses))
+
+    @cached_property
+    def presses(self) -> np.ndarray:
+        """For each direct constraint, whether it is an equation or its entry has a cost."""
         first, direct = self.places.first, self.places.direct
         one_sided = (self.box.y_lower[:direct] == 0) | (self.box.y_upper[:direct] == 0)
-        return self.m - int(np.count_nonzero(one_sided & (self.cost[first : first + direct] == 0)))
+        return ~one_sided | (self.cost[first : first + direct] != 0)
 
     @cached_property
     def faces(self) -> np.ndarray:

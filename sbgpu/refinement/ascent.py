@@ -4,8 +4,6 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-import numpy as np
-
 from sbgpu.backends.protocol import Array, Prox
 from sbgpu.bundle.proximal import Centre, Plane, Trial
 from sbgpu.refinement.barrier import barrier_gradient
@@ -13,6 +11,7 @@ from sbgpu.refinement.faces import faces_of
 from sbgpu.refinement.factor import Factor
 from sbgpu.refinement.lbfgs import History
 from sbgpu.refinement.loads import Loads
+from sbgpu.refinement.preconditioner import Preconditioner
 from sbgpu.refinement.tuning import GENERAL, NETWORK
 
 MEMORY = 6
@@ -35,6 +34,9 @@ class Refinement:
         self.factor, self.maps, self.loads, self.interrupted = factor, factor.maps, loads, interrupted
         self.tuning = GENERAL if loads.weights is None else NETWORK
         self.faces = faces_of(self.maps)
+        self.preconditioner = Preconditioner(self.maps, self.tuning.column_floor)
+        self.settled = False
+        """Whether the multipliers show yet where the problem is hard."""
         self.gradients = 0
         self.gain = math.inf
         """How much the last call raised psi."""
@@ -59,7 +61,7 @@ class Refinement:
         Weights of 1 / |gradient|^2 smooth L-BFGS as MINRES smooths conjugate gradients. f is convex, and its
         largest eigenvalue feels every error in y, so the average is much better than the last point.
         """
-        history, prox, factor = self._prepared(), centre.prox, self.factor
+        history, prox, factor = self._prepared(centre), centre.prox, self.factor
         self._fixed = self.maps.slack(centre.y, factor.dtype) if self.maps.only_diagonal else None
         self._pull = (
             barrier_gradient(
@@ -93,7 +95,7 @@ class Refinement:
             if self.smoothed < enough or self.interrupted():
                 break
         self.gain = point.psi - start
-        self.slope = math.sqrt(history.products[history.gradient, history.gradient] / self.maps.n)
+        self.slope = math.sqrt(abs(history.products[history.gradient, history.gradient]) / self.maps.n)
         self.noise = point.noise
         average = weighted / float(total) if total else point.y
         return centre.redirect(centre.trial(point.plane), self.maps.clip(average))
@@ -147,17 +149,12 @@ class Refinement:
             block, value + extra + support + quadratic, Plane(value - extra + pairing, image), y, noise
         )
 
-    def _prepared(self) -> History:
+    def _prepared(self, centre: Centre) -> History:
         if self._history is None:
             factor, backend = self.factor, self.maps.backend
             factor.block = factor.manifold.normalise(factor.block)
-            columns = np.ones(factor.width)
-            if not self.maps.only_diagonal:
-                columns = (1 + factor.shares / self.tuning.column_floor) ** -0.5
-            self._scale = (
-                (self.loads.rows**-0.5).astype(factor.dtype),
-                backend.upload(columns.astype(factor.dtype)),
-            )
             backend.release()
-            self._history = History(backend, factor.block.shape, factor.dtype, MEMORY)
+            y = centre.y if self.settled else None
+            self._scale, inverse = self.preconditioner.renewed(factor, self.loads, y)
+            self._history = History(backend, factor.block.shape, factor.dtype, MEMORY, inverse)
         return self._history

@@ -6,9 +6,8 @@ slack matrix a margin where X is small, which is where a margin costs least.
 
 from typing import Any
 
+from sbgpu.backends.inverse import definite_inverse
 from sbgpu.backends.protocol import Array
-
-_LEAF = 64
 
 
 def barrier_gradient(xp: Any, block: Array, weights: Array | None, price: float, floor: float) -> Array:
@@ -24,24 +23,3 @@ def barrier_gradient(xp: Any, block: Array, weights: Array | None, price: float,
     inverse = definite_inverse(xp, block.T @ block + floor * xp.eye(width, dtype=block.dtype))
     rank = max(width - floor * float(inverse.trace()), 1.0)
     return block @ (inverse * (price / rank))
-
-
-def definite_inverse(xp: Any, matrix: Array) -> Array:
-    """Mostly by products, in the matrix's own precision: NumPy's `inv` is slow, and always uses float64."""
-    if len(matrix) < 2 * _LEAF:
-        return xp.linalg.inv(matrix)
-    root = _inverse_cholesky(xp, matrix)
-    return root.T @ root
-
-
-def _inverse_cholesky(xp: Any, matrix: Array) -> Array:
-    """Schur complements taken with the whole inverse would square the condition number."""
-    half = len(matrix) // 2
-    if half < _LEAF:
-        return xp.linalg.inv(xp.linalg.cholesky(matrix))
-    first = _inverse_cholesky(xp, matrix[:half, :half])
-    below = matrix[half:, :half] @ first.T
-    second = _inverse_cholesky(xp, matrix[half:, half:] - below @ below.T)
-    root = xp.zeros(matrix.shape, matrix.dtype)
-    root[:half, :half], root[half:, :half], root[half:, half:] = first, -(second @ (below @ first)), second
-    return root

@@ -125,7 +125,8 @@ class Control:
             due = gradients >= max(self._next_alignment, 1 if self._age <= _SETTLED else 0)
         if due:
             self.refinement.forget()
-            if self.refinement.loads.weights is not None and self.age > _SETTLED:
+            self.refinement.settled = self.age > _SETTLED
+            if self.refinement.loads.weights is not None and self.refinement.settled:
                 self.refinement.loads = loads(self.maps, True, y)
             factor.align(weights=self.refinement.loads.weights)
             self._next_alignment = math.ceil(self.refinement.tuning.alignment_spacing * gradients) + 20

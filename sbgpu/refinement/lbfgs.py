@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sbgpu.backends.protocol import Array, Backend
+from sbgpu.backends.protocol import Array, Backend, Matrix
 
 COMPACT_SIZE = 2**15
 """From this many entries on, the history is kept in 16 bits: passing over it is limited by the memory."""
@@ -26,8 +26,16 @@ class _Pair(NamedTuple):
 
 
 class History:
-    def __init__(self, backend: Backend, shape: tuple[int, int], dtype: type, memory: int) -> None:
-        self.backend, self.shape, self.memory = backend, shape, memory
+    def __init__(
+        self,
+        backend: Backend,
+        shape: tuple[int, int],
+        dtype: type,
+        memory: int,
+        inverse: Matrix | None = None,
+    ) -> None:
+        """`inverse` is a preconditioner P. The history then holds P g for each gradient g."""
+        self.backend, self.shape, self.memory, self._inverse = backend, shape, memory, inverse
         size = shape[0] * shape[1]
         compact = backend.compact_history and dtype is np.float32 and size >= COMPACT_SIZE
         self.vectors = backend.xp.zeros((self.slots(memory), size), np.uint16 if compact else dtype)
@@ -54,7 +62,15 @@ class History:
 
     def dots(self, slot: int) -> Array:
         """The new gradient's products with every slot, on the device."""
-        return self.backend.dots(self.vectors, slot, self._gradient)
+        if self._inverse is None:
+            return self.backend.dots(self.vectors, slot, self._gradient)
+        gradient = self.new_gradient(slot)
+        bent = (self._inverse @ gradient).reshape(-1)
+        if self._gradient is not None:
+            return self.backend.dots(self.vectors, slot, bent, self._gradient)
+        gradient = gradient.reshape(-1).copy()
+        self.vectors[slot] = bent
+        return self.backend.dots(self.vectors, slot, None, gradient)
 
     def free_slot(self, *busy: int) -> int:
         """A slot that may be overwritten, at the price of the oldest pair if need be."""

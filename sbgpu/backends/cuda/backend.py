@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from sbgpu.backends.clusters import RowClusters
 from sbgpu.backends.costs import CostModel
 from sbgpu.backends.cuda.arrays import Namespace
 from sbgpu.backends.cuda.lanczos import Launch, Recurrence, step_launches
 from sbgpu.backends.cuda.launch import Launcher, bits_of_team, covering, striding
 from sbgpu.backends.cuda.linalg import factorise
 from sbgpu.backends.cuda.pattern import CudaMatrix, CudaPattern
-from sbgpu.backends.protocol import Array, Matrix, Pattern, Prox, Rows
+from sbgpu.backends.protocol import Array, Clusters, Matrix, Pattern, Prox, Rows
 from sbgpu.errors import DeviceError
 from sbgpu.problem.layout import Places
 
@@ -122,14 +123,21 @@ class CudaBackend:
         self.launch("tangent", dtype, covering(n << bits), n, width, bits, int(pulled), *inputs, out, along)
         return along
 
-    def dots(self, history: Array, slot: int, vector: Array | None = None) -> Array:
+    def clusters(self, places: Places, chosen: np.ndarray, size: int) -> Clusters:
+        return RowClusters(self, places, chosen, size)
+
+    def dots(
+        self, history: Array, slot: int, vector: Array | None = None, against: Array | None = None
+    ) -> Array:
         rows, length = history.shape
         blocks = striding(length // 8)
         partials = self.xp.empty((rows, blocks))
         if vector is None:
-            self.launch("dots", history.dtype, blocks, rows, length, slot, history, partials)
+            against = history[slot] if against is None else against
+            self.launch("dots", history.dtype, blocks, rows, length, against, history, partials)
         else:
-            self.launch("dots_compact", None, blocks, rows, length, slot, vector, history, partials)
+            inputs = int(against is not None), vector, vector if against is None else against
+            self.launch("dots_compact", None, blocks, rows, length, slot, *inputs, history, partials)
         return partials.sum(axis=1)
 
     def combine(

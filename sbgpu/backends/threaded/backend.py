@@ -10,10 +10,12 @@ from typing import Any
 import numpy as np
 from scipy.linalg import get_blas_funcs
 
+from sbgpu.backends.clusters import RowClusters
 from sbgpu.backends.plain import HostPattern, PlainBackend, UpperTriangle
-from sbgpu.backends.protocol import Array, Matrix, Pattern, Prox, Rows
+from sbgpu.backends.protocol import Array, Clusters, Matrix, Pattern, Prox, Rows
 from sbgpu.backends.structure import compress, density
-from sbgpu.backends.threaded import kernels, tiles
+from sbgpu.backends.threaded import blocks, kernels, tiles
+from sbgpu.backends.threaded.simd import PANEL, REGISTER_BYTES
 from sbgpu.problem.layout import Places
 
 _GRAIN = 400_000
@@ -100,9 +102,15 @@ class ThreadedBackend(PlainBackend):
         self.share(kernels.tangent, len(out), 3 * out.size, *blocks, pulled, scale, out, along)
         return along
 
-    def dots(self, history: Array, slot: int, vector: Array | None = None) -> Array:
-        shared = history.shape[1], history.size / 2, history, slot
-        return reduce(add, self.share(kernels.dots, *shared, vector))
+    def dots(
+        self, history: Array, slot: int, vector: Array | None = None, against: Array | None = None
+    ) -> Array:
+        shared = history.shape[1], history.size / 2, history, slot, vector
+        other = history[slot] if against is None else against
+        return reduce(add, self.share(kernels.dots, *shared, other))
+
+    def clusters(self, places: Places, chosen: np.ndarray, size: int) -> Clusters:
+        return RowClusters(self, places, chosen, size, blockwise=PackedBlocks)
 
     def combine(
         self, history: Array, coefficients: np.ndarray, slot: int, vector: Array | None = None
@@ -116,6 +124,25 @@ class ThreadedBackend(PlainBackend):
         out = np.zeros((len(starts) - 1, len(left)))
         work = 4 * len(left) * (starts[-1] - starts[0])
         self.share(kernels.bilinear, len(out), work, (starts, *matrices[1:]), basis, left, right, out)
+        return out
+
+
+class PackedBlocks:
+    def __init__(self, backend: ThreadedBackend, members: np.ndarray, matrices: np.ndarray) -> None:
+        self.backend, self.members = backend, members
+        count, width, _ = matrices.shape
+        span, stored = PANEL * REGISTER_BYTES // matrices.itemsize, matrices.dtype
+        self.packed = np.empty(
+            (count, -(-width // span), width, span), np.uint16 if stored == np.float32 else stored
+        )
+        backend.share(blocks.pack, count, matrices.size, matrices, self.packed)
+
+    def __matmul__(self, block: Array) -> Array:
+        out, work = _empty_like(block), block.size * block.shape[1] / 8
+        starts = np.arange(len(self.members) + 1)
+        self.backend.share(
+            blocks.multiply, starts, work, self.members, self.packed, np.ascontiguousarray(block), out
+        )
         return out
 
 
@@ -169,14 +196,15 @@ class CsrPattern(ThreadedPattern):
 
     def sample(self, factor: Array) -> Array:
         places, share = self.places, self.backend.share
-        factor, out = np.ascontiguousarray(factor), np.empty(places.sampled + 1)
-        work = places.sampled * (8 + factor.shape[1] / 2)
+        factor, work = np.ascontiguousarray(factor), places.sampled * (8 + factor.shape[1] / 2)
         if 2 * places.sampled > len(places.rows) and self.tiled(factor):
             half = self.sample_tiles
-            share(tiles.sample, half.starts, work / 4, tuple(half), factor, out)
-        else:
-            share(kernels.sample, places.sampled, work, places.rows, places.cols, factor, out)
-        return out[:-1]
+            products = np.empty(len(half.place), factor.dtype)
+            share(tiles.sample, half.starts, work / 4, tuple(half), factor, products)
+            return self.gathered(products, self.sample_positions, np.float64)
+        out = np.empty(places.sampled)
+        share(kernels.sample, places.sampled, work, places.rows, places.cols, factor, out)
+        return out
 
     def tiled(self, block: Array) -> bool:
         nonzeros = len(self.structure.cols)
@@ -199,6 +227,14 @@ class CsrPattern(ThreadedPattern):
     def sample_tiles(self) -> tiles.Tiles:
         members, count = self.product_tiles.members, self.places.sampled
         return tiles.Tiles(members, *tiles.build(members, *self.structure, count, count, True))
+
+    @cached_property
+    def sample_positions(self) -> np.ndarray:
+        """Where each sampled place stands in `sample_tiles`."""
+        place = self.sample_tiles.place
+        positions = np.empty(self.places.sampled + 1, np.int32)
+        positions[place] = np.arange(len(place), dtype=np.int32)
+        return positions[:-1]
 
 
 class CsrMatrix:

@@ -184,7 +184,9 @@ def tangent(
 
 
 @kernel
-def dots(start: int, stop: int, history: ndarray, slot: int, vector: ndarray | None) -> ndarray:
+def dots(
+    start: int, stop: int, history: ndarray, slot: int, vector: ndarray | None, against: ndarray
+) -> ndarray:
     count, length = history.shape
     size, sums = lanes(history), np.zeros(count)
     for first in range(start, stop, _BLOCK):
@@ -197,12 +199,12 @@ def dots(start: int, stop: int, history: ndarray, slot: int, vector: ndarray | N
                 store(history, slot * length + at, last - at, load(vector, at, last - at))
         for k in range(count):
             even = odd = load(history, 0, 0)
-            own, other = slot * length, k * length
+            other = k * length
             for at in range(first, whole, 2 * size):
-                even = even + load(history, own + at, size) * load(history, other + at, size)
-                odd = odd + load(history, own + at + size, size) * load(history, other + at + size, size)
+                even = even + load(against, at, size) * load(history, other + at, size)
+                odd = odd + load(against, at + size, size) * load(history, other + at + size, size)
             for at in range(whole, last, size):
-                even = even + load(history, own + at, last - at) * load(history, other + at, last - at)
+                even = even + load(against, at, last - at) * load(history, other + at, last - at)
             sums[k] += total(even + odd)
     return sums
 

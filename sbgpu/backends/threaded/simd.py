@@ -151,7 +151,7 @@ def prefetch_panel(_: Any, array: Any, offset: Any) -> Any:
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
         data = context.make_array(array)(context, builder, values[0]).data
         start = builder.bitcast(builder.gep(data, [values[1]]), ir.IntType(8).as_pointer())
-        for byte in range(0, PANEL * REGISTER_BYTES + 64, 64):
+        for byte in range(0, PANEL * _register_lanes(_real(array)) * array.dtype.bitwidth // 8 + 64, 64):
             arguments = [builder.gep(start, [_INDEX(byte)]), _INDEX(0), _INDEX(2), _INDEX(1)]
             _call(builder, "llvm.prefetch.p0", ir.VoidType(), arguments)
         return context.get_dummy_value()
@@ -174,8 +174,8 @@ def total(_: Any, vector: Any) -> Any:
 
 
 @intrinsic
-def add_totals(_: Any, array: Any, offset: Any, vectors: Any) -> Any:
-    """array[offset + k] += total(vectors[k]), for a tuple of 2^j registers, in one tree of shuffles."""
+def store_totals(_: Any, array: Any, offset: Any, vectors: Any) -> Any:
+    """array[offset + k] = total(vectors[k]), for a tuple of 2^j registers, in one tree of shuffles."""
     vector = vectors.dtype
 
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
@@ -190,7 +190,7 @@ def add_totals(_: Any, array: Any, offset: Any, vectors: Any) -> Any:
         for k, part in enumerate(parts):
             start = builder.add(values[1], values[1].type(k * part.type.count))
             address = builder.bitcast(builder.gep(data, [start]), part.type.as_pointer())
-            builder.store(builder.fadd(builder.load(address, align=4), part), address, align=4)
+            builder.store(part, address, align=4)
         return context.get_dummy_value()
 
     return types.void(array, types.int64, vectors), generate

@@ -15,13 +15,13 @@ from sbgpu.backends.threaded.simd import (
     GROUP,
     PANEL,
     REGISTER_BYTES,
-    add_totals,
     lanes,
     load,
     load_group,
     load_panel,
     prefetch_panel,
     store,
+    store_totals,
 )
 
 _CANDIDATES = 48
@@ -184,10 +184,10 @@ def multiply_vector(
 
 @kernel
 def sample(start: int, stop: int, tiles: tuple[ndarray, ...], factor: ndarray, out: ndarray) -> None:
-    """`out` has a last entry for the absent places."""
-    members, starts, cols, place = tiles
+    """`out` gets the products in the order of the tiles' places."""
+    members, starts, cols, _ = tiles
     width, size = factor.shape[1], lanes(factor)
-    whole, sums = width // size * size, np.empty(GROUP * GROUP, factor.dtype)
+    whole = width // size * size
     for g in range(start, stop):
         i, j, k, h = (
             members[g, 0] * width,
@@ -221,10 +221,5 @@ def sample(start: int, stop: int, tiles: tuple[ndarray, ...], factor: ndarray, o
                 u0, u1, u2, u3 = u0 + row * a, u1 + row * b, u2 + row * c, u3 + row * d
                 row = load(factor, v + x, size)
                 v0, v1, v2, v3 = v0 + row * a, v1 + row * b, v2 + row * c, v3 + row * d
-            for r in range(GROUP * GROUP):
-                sums[r] = 0
-            add_totals(sums, 0, (s0, s1, s2, s3, t0, t1, t2, t3, u0, u1, u2, u3, v0, v1, v2, v3))
-            for r in range(GROUP * GROUP):
-                where = place[np.uint64(GROUP) * q + np.uint64(r)]
-                if where < len(out) - 1:
-                    out[np.uint32(where)] = sums[r]
+            sums = s0, s1, s2, s3, t0, t1, t2, t3, u0, u1, u2, u3, v0, v1, v2, v3
+            store_totals(out, GROUP * np.int64(q), sums)

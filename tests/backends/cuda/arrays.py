@@ -219,7 +219,7 @@ METHODS = {
     "cumsum argsort": ("ah", "axis"),
     "astype": ("ah", "order copy"),
     "copy ravel flatten": ("ah", "order"),
-    "reshape transpose": ("ahhh", ""),
+    "reshape transpose swapaxes": ("ahhh", ""),
     "diagonal trace": ("ah", "offset"),
     "take": ("aah", "axis"),
     "repeat": ("ahh", "axis"),

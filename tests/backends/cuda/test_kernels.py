@@ -108,7 +108,7 @@ def test_no_access_is_out_of_bounds():
         "from tests.backends.cuda import emulator, test_kernels\n"
         "test_kernels.run_every_kernel(sanitize=True)\n"
         "print('clean', flush=True)\n"
-        "emulator.kernels(True).launch('dots<double>', 1, 256, [1, 201, 0, np.ones(200), np.ones(1)])"
+        "emulator.kernels(True).launch('dots<double>', 1, 256, [1, 201, *map(np.ones, (201, 200, 1))])"
     )
     assert done.stdout == "clean\n", done.stderr
     assert "heap-buffer-overflow" in done.stderr
