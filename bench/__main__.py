@@ -27,7 +27,9 @@ from bench.suites import SUITES
 from sbgpu.host import available_threads
 from sbgpu.settings import DEVICES, check_integer, check_positive
 
-COMMANDS: dict[str, str] = {}
+COMMANDS = {
+    "gpu-projection": "project a whole solve on a GPU from one on the CPU",
+}
 """Each is the module of that name, with `add_arguments(parser)` and `run(options)` for the exit status."""
 
 

@@ -10,9 +10,11 @@ those of all towns at once. A row of Z that grows shows where there is too much 
 where there is too little. At the fixed point Z has unit rows and (Diag(d - relief) - S) Z = 0, which is the
 condition for the best diagonal.
 
-Nothing here is trusted: the multipliers that come out go to the proof like any others.
+Nothing here is trusted: the multipliers that come out go to the proof like any others. So a device
+may do the factorisations and the solves, which it does where the matrix is fairly dense.
 """
 
+import logging
 import math
 import time
 from collections.abc import Callable
@@ -22,6 +24,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sbgpu.backends import triangle
+from sbgpu.backends.protocol import Backend
 from sbgpu.host import blas_threads
 from sbgpu.problem.flat import Flat
 from sbgpu.problem.slack import SlackMatrix, assemble
@@ -31,6 +34,7 @@ from sbgpu.proof.cholesky import Pattern
 from sbgpu.proof.dense import SHARED_SECONDS, Factorisation
 from sbgpu.proof.rounds import diagonal_matrix
 
+_log = logging.getLogger("sbgpu")
 _COLUMNS = 32
 _POWER_STEPS, _LANCZOS_STEPS = 12, 12
 _OVER_RELAXATION = 1.4
@@ -38,7 +42,7 @@ _MOST_ROUNDS, _MOST_TRIES = 5, 12
 _ADVANCE = 0.75
 """The share of its relief that a round takes, if another follows. The rest keeps G well conditioned."""
 _DENSE = 0.02
-"""Above this density, a matrix that has no small separators is factorised as a dense one."""
+"""Above this density, a matrix is factorised as a dense one on a device, or if it has no small separators."""
 
 
 class Repaired(NamedTuple):
@@ -46,13 +50,26 @@ class Repaired(NamedTuple):
     value: float
     vectors: np.ndarray
     """Their span holds the eigenvectors that the repair had to pay for, in the scaled rows."""
+    seconds: float
+    """Nominal."""
+    on_device: bool
 
 
 class Repair:
-    def __init__(self, flat: Flat, trace: Trace, pattern: Pattern, generator: np.random.Generator) -> None:
+    def __init__(
+        self,
+        flat: Flat,
+        trace: Trace,
+        pattern: Pattern,
+        generator: np.random.Generator,
+        backend: Backend | None = None,
+    ) -> None:
         self.flat, self.trace, self.pattern, self.generator = flat, trace, pattern, generator
-        self.seconds = 0.0
-        """The nominal cost of the last call."""
+        self.cutoff = math.inf
+        """A deadline that another thread may set during a call."""
+        self.device = backend if backend is not None and _suits(backend, flat) else None
+        """While there is one, only the main thread may make a call."""
+        self._seconds = 0.0
         terms = flat.terms
         assert trace.multipliers is not None
         fixing = np.flatnonzero((trace.multipliers != 0)[terms.index])
@@ -68,10 +85,23 @@ class Repair:
 
         Raises TooCostly if a factorisation is over the budget.
         """
+        if self.device is not None:
+            failures: tuple[type[BaseException], ...] = (*self.device.errors, np.linalg.LinAlgError)
+            try:
+                return self._repaired(y, guess, precision, aim, budget, deadline)
+            except failures as error:
+                # If the device has failed for good, the next iteration ends the run.
+                _log.info("the host takes over the repair: %s", error)
+                self.device = None
+        return self._repaired(y, guess, precision, aim, budget, deadline)
+
+    def _repaired(
+        self, y: np.ndarray, guess: np.ndarray, precision: float, aim: float, budget: float, deadline: float
+    ) -> Repaired | None:
         flat, n = self.flat, self.flat.n
         slack = assemble(flat, y, self.trace.scale)
         start = eigenvalue.dual_value(flat, self.trace, y, 0.0, flat.offset)
-        self.seconds = costs.assembly_seconds(slack.sparse.nnz)
+        self._seconds = costs.assembly_seconds(slack.sparse.nnz)
         if not (math.isfinite(start) and (guess > 0).all()):
             return None
         diagonal, factorise = guess, self._factoriser(slack, budget)
@@ -79,7 +109,7 @@ class Repair:
             began = time.perf_counter()
             if (found := factorise(diagonal)).solve is not None:
                 break
-            if 2 * time.perf_counter() - began > deadline:
+            if 2 * time.perf_counter() - began > min(deadline, self.cutoff):
                 return None
             diagonal = diagonal * (3 + attempt)
         else:
@@ -88,7 +118,7 @@ class Repair:
         # A round costs several factorisations, and the proof needs one more afterwards.
         duration = 4 * (time.perf_counter() - began)
         for number in range(_MOST_ROUNDS):
-            began = time.perf_counter()
+            began, deadline = time.perf_counter(), min(deadline, self.cutoff)
             if start + diagonal.sum() <= aim or began + 1.5 * duration > deadline:
                 break
             block, relief, top = self._relieve(found, block, relief, settled=number > 0)
@@ -111,27 +141,32 @@ class Repair:
                 break
         y = y.copy()
         y[self._index] += diagonal * self._unit
-        return Repaired(y, start + float(diagonal.sum()), block)
+        return Repaired(y, start + float(diagonal.sum()), block, self._seconds, self.device is not None)
 
     def _factoriser(self, slack: SlackMatrix, budget: float) -> Callable[[np.ndarray], Factorisation]:
         """A function that factorises Diag(d) - S."""
-        n = slack.n
+        n, device = slack.n, self.device
 
         def sparse(diagonal: np.ndarray) -> Factorisation:
             lowered = replace(slack, sparse=slack.sparse - diagonal_matrix(diagonal))
             found = eigenvalue.by_cholesky(lowered, 0.0, budget, self.pattern)
-            self.seconds += found.seconds
+            self._seconds += found.seconds
             return found
 
-        if slack.sparse.nnz < _DENSE * n * n or self.pattern.fronts(budget, bordered=False) is not None:
+        if device is None and (
+            slack.sparse.nnz < _DENSE * n * n or self.pattern.fronts(budget, bordered=False) is not None
+        ):
             return sparse
-        costs.afford(seconds := costs.dense_seconds(n), 24.0 * n * n, budget)
+        seconds = costs.dense_seconds(n) if device is None else device.costs.factorisation(n)
+        costs.afford(seconds, 24.0 * n * n, budget)
         matrix, work = slack.dense()[0], np.empty((n, n))
 
         def dense(diagonal: np.ndarray) -> Factorisation:
             np.negative(matrix, out=work)
             work.flat[:: n + 1] += diagonal
-            self.seconds += seconds
+            self._seconds += seconds
+            if device is not None:
+                return Factorisation(device.factorise(work), seconds)
             with blas_threads(1 if seconds < SHARED_SECONDS / 4 else None):
                 return Factorisation(triangle.factorise(work), seconds, n * n / 2)
 
@@ -152,6 +187,21 @@ class Repair:
         roots = np.sqrt(relief)
         start = roots * (block @ self.generator.standard_normal(block.shape[1]))
         top = eigenvalue.extreme_values(lambda v: roots * solve(roots * v), start, _LANCZOS_STEPS)[1]
-        self.seconds += _POWER_STEPS * costs.solve_seconds(n, found.entries, block.shape[1])
-        self.seconds += _LANCZOS_STEPS * costs.solve_seconds(n, found.entries, 1)
+        self._seconds += _solves(self.device, n, found.entries)
         return block, relief, max(top, 1.0)
+
+
+def _solves(device: Backend | None, n: int, entries: float) -> float:
+    """The nominal seconds of a round's solves."""
+    wide, single = (
+        costs.solve_seconds(n, entries, columns) if device is None else device.costs.solve(n, columns)
+        for columns in (min(_COLUMNS, n), 1)
+    )
+    return _POWER_STEPS * wide + _LANCZOS_STEPS * single
+
+
+def _suits(device: Backend, flat: Flat) -> bool:
+    n, entries = flat.n, 2 * max(len(flat.cost.rows), len(flat.terms.rows))
+    on_device = device.costs.factorisation(n) + _solves(device, n, 0)
+    on_host = costs.dense_seconds(n) + _solves(None, n, n * n / 2)
+    return entries >= _DENSE * n * n and on_device < on_host and costs.fits(24.0 * n * n)

@@ -4,7 +4,7 @@ import logging
 import math
 import time
 from collections.abc import Callable, Sequence
-from contextlib import suppress
+from contextlib import closing, suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,27 +13,23 @@ from sbgpu.backends.protocol import Backend
 from sbgpu.bundle.method import Iteration
 from sbgpu.clock import Clock
 from sbgpu.driver.checks import Checks, ProvedBound
-from sbgpu.driver.enclosure import Enclosure
-from sbgpu.driver.pool import CutPool, inherited_cuts
+from sbgpu.driver.pool import CutPool
 from sbgpu.driver.record import Record
 from sbgpu.driver.stage import Stage, Start
+from sbgpu.driver.stages import Stages
 from sbgpu.driver.stopping import StoppingRule
 from sbgpu.driver.traceless import Traceless
-from sbgpu.driver.traces import TraceSearch
-from sbgpu.driver.warm import start_from
 from sbgpu.errors import DeviceError
 from sbgpu.host import available_threads
-from sbgpu.problem.flat import flatten
 from sbgpu.problem.sdp import Problem, Separator
 from sbgpu.problem.tolerance import Tolerance
-from sbgpu.problem.trace import Trace, ruled_out
+from sbgpu.problem.trace import ruled_out
 from sbgpu.result import Progress, Result, Status
 from sbgpu.settings import Settings
 
 _log = logging.getLogger("sbgpu")
 _SNAPSHOT_SECONDS = 25.0
 _SECONDS_AFTER_INTERRUPT = 4.0
-_AGE_AFTER_CUTS = 300
 
 
 @dataclass(frozen=True)
@@ -47,39 +43,35 @@ class Run:
     def __init__(
         self, problem: Problem, settings: Settings, backend: Backend, clock: Clock, hooks: Hooks
     ) -> None:
-        self.problem, self.settings, self.backend, self.clock, self.hooks = (
-            problem,
-            settings,
-            backend,
-            clock,
-            hooks,
-        )
-        self.generator, checking = np.random.default_rng(settings.seed).spawn(2)
+        self.settings, self.backend, self.clock, self.hooks = settings, backend, clock, hooks
+        generator, checking = np.random.default_rng(settings.seed).spawn(2)
         self.checks = Checks(settings.certify, clock, checking, settings.threads or available_threads())
         self.pool = CutPool(problem, hooks.separators)
         with clock.timing("set-up"):
             self.record = Record(problem, clock, backend.name, Tolerance.of(problem.cost, settings))
-        self.stage: Stage | None = None
-        self._point = Start()
-        """The last one that reached the host."""
-        self._final: ProvedBound | None = None
-        """A ray, or a bound that needs no trace."""
-        self._broken = False
-        self.traces = TraceSearch(settings.trace_bound)
-        self._earlier_work = self._saved_at = self._ray_level = 0.0
-
-    def solve(self, earlier: Result | None, resume: bool) -> Result:
-        self._take_over(earlier, resume)
-        failures: tuple[type[BaseException], ...] = (
-            *self.backend.errors,
+        self.stages = Stages(self.record, self.checks, self.pool, settings, backend, generator)
+        self.traces = self.stages.traces
+        self._failures: tuple[type[BaseException], ...] = (
+            *backend.errors,
             FloatingPointError,
             np.linalg.LinAlgError,
         )
+        self._final: ProvedBound | None = None
+        """A ray, or a bound that needs no trace."""
+        self._broken = False
+        self._saved_at = self._ray_level = 0.0
+
+    def solve(self, earlier: Result | None, resume: bool) -> Result:
+        self.stages.take_over(earlier, resume)
+        with closing(self.checks):
+            return self._result(self._run())
+
+    def _run(self) -> Status:
         try:
             status = self._iterate()
         except KeyboardInterrupt:
             status = Status.INTERRUPTED
-        except failures as error:
+        except self._failures as error:
             status = self._failed(error)
         except DeviceError as error:
             # A later stage that does not fit must not cost what the earlier ones have found.
@@ -91,35 +83,42 @@ class Run:
                 status = self._wind_up(status)
             except self.backend.errors as error:
                 self._failed(error)
-        return self._result(status)
+        return status
 
     def _wind_up(self, status: Status) -> Status:
         """The last check and the last feasible value, which together may yet prove the bound optimal."""
         deadline = self.clock.last_deadline
         if status == Status.INTERRUPTED:
             deadline = min(deadline, time.perf_counter() + _SECONDS_AFTER_INTERRUPT)
+        try:
+            self.checks.collect(deadline)
+        except self._failures as error:
+            self._failed(error)
         self.checks.check(self.work(), deadline)
-        if self.stage is None or not self._encloses or not math.isfinite(value := self.checks.value):
+        stages = self.stages
+        if stages.present is None or not stages.encloses or not math.isfinite(value := self.checks.value):
             return status
         with suppress(KeyboardInterrupt, np.linalg.LinAlgError):
             self._rule.enclose(value, deadline)
-        settled = self._trace.implied and status != Status.INTERRUPTED and not self._broken
-        enclosed = self.record.tolerance.met(abs(value - self._enclosure.best.value), value)
+        settled = stages.trace.implied and status != Status.INTERRUPTED and not self._broken
+        enclosed = self.record.tolerance.met(abs(value - stages.enclosure.best.value), value)
         return Status.OPTIMAL if settled and enclosed else status
 
     def _iterate(self) -> Status:
         self._begin_stage()
         status = self._limit()
         while status is None:
-            stage = self.stage
+            stage = self.stages.present
             assert stage is not None
             began = self.clock.elapsed
             iteration = stage.iterate()
             self.clock.tail = (self.clock.elapsed - began) / 3
             self.record.observe(stage, iteration)
+            self.stages.earlier_work += self.backend.costs.iteration
+            self.checks.poll(self.work())
             self.checks.offer(stage, iteration)
             status = self._test_ray(stage, iteration)
-            if status is None and stage is self.stage:
+            if status is None and stage is self.stages.present:
                 status = self._judge(stage, iteration)
             progress = self.record.progress(stage, iteration, self.checks.value)
             _log.debug("%s", progress)
@@ -154,14 +153,14 @@ class Run:
         if (converged or ripe) and self._add_cuts(stage):
             return None
         if converged and (rule.may_try or stalled):
-            if rule.confirms(final=self._encloses):
+            if rule.confirms(final=self.stages.encloses):
                 return self._settle_trace(stage)
             if rule.gave_up:
                 stalled, record.message = True, "the check of the bound cannot confirm the tolerance"
         elif checks.due(self.work()):
-            checks.check(self.work(), self.clock.deadline)
+            checks.routine(self.work())
             if self.backend.name == "gpu":
-                self._point = stage.point()
+                self.stages.point = stage.point()
         if stalled:
             return Status.TRACE_BOUND_ACTIVE if rule.trace_is_active(self.traces.tested) else Status.STALLED
         return None
@@ -196,13 +195,6 @@ class Run:
         self._change_trace(stage.point())
         return None
 
-    def _stage_under(self, trace: Trace) -> Stage:
-        assert self.stage is not None
-        return self._new_stage(trace, replace(self.stage.point(), step=None, age=0, origin=None))
-
-    def _new_stage(self, trace: Trace, start: Start) -> Stage:
-        return Stage(self._flat, trace, start, self.backend, self.settings, self.clock, self.generator)
-
     def _test_ray(self, stage: Stage, iteration: Iteration) -> Status | None:
         """A feasible X keeps f above its own value, so an f far below any likely one suggests a ray."""
         if iteration.value > self._ray_level:
@@ -223,81 +215,23 @@ class Run:
         return Status.TRACE_BOUND_ACTIVE
 
     def _add_cuts(self, stage: Stage) -> bool:
-        if not self.pool.separators:
-            return False
-        with self.clock.timing("separation"):
-            point = stage.point()
-            assert point.y is not None and point.factor is not None
-            factor = self._flat.expand_factor(point.factor)
-            y = self.pool.renew(point.y, factor, self.record.iterations, self.checks.hope)
-        if y is None:
+        if not self.pool.separators or (point := self.stages.separate(stage)) is None:
             return False
         if self.checks.due(self.work()):
-            self.checks.check(self.work(), self.clock.deadline)
-        self._formulate()
-        self._point = Start(y, factor[self._flat.kept], point.step, min(point.age, _AGE_AFTER_CUTS))
+            self.checks.routine(self.work())
+        self.stages.change_cuts(point)
         self._begin_stage()
         return True
 
     def _change_trace(self, point: Start) -> None:
-        self._point = replace(point, step=None, age=0, origin=None)
-        self._choose_trace()
-        _log.info("the trace is now limited to %g", self._trace.high)
+        self.stages.change_trace(point)
         self._begin_stage()
 
-    def _take_over(self, earlier: Result | None, resume: bool) -> None:
-        if earlier is None:
-            self._formulate()
-            return
-        same = earlier.fingerprint == self.record.fingerprint
-        if same:
-            self.pool.cuts = inherited_cuts(self.problem, self.pool.separators, earlier, resume)
-        trace = float(earlier.state.get("trace", earlier.trace_bound if earlier.bound_conditional else 0.0))
-        self.traces.assumption = trace if 0 < trace < math.inf else 0.0
-        self._formulate()
-        with self.clock.timing("set-up"):
-            self._point = start_from(earlier, self._whole, self._flat, same_problem=resume)
-        if resume:
-            whole = len(earlier.y) == self._flat.m
-            self.record.continue_from(earlier, with_bounds=whole)
-            if earlier.bound is not None and whole:
-                self.checks.adopt(self._flat.sign * earlier.y, self._flat.sign * earlier.shift)
-
-    def _formulate(self) -> None:
-        """Take in the present cuts."""
-        with self.clock.timing("set-up"):
-            self._whole = self.problem.with_constraints(self.pool.cuts)
-            self._flat = flatten(self._whole)
-        self._choose_trace()
-        self._fit_metric()
-        with self.clock.timing("set-up"):
-            listed = self.pool.listed
-            self._encloses = not self.pool.separators or listed is not None
-            """Whether the enclosure is that of the whole problem, with all that the separators stand for."""
-            flat = self._flat if listed is None else flatten(self.problem.with_constraints(listed))
-            self._enclosure = Enclosure(flat, self._trace.scale, self.record.tolerance, self.clock)
-
-    def _fit_metric(self) -> None:
-        """The dense metrics take only equations, and `flatten` has made inequalities of those with slacks."""
-        metric = self.settings.metric
-        equations = all((family.lower == family.upper).all() for family in self.problem.constraints)
-        if metric not in ("auto", "none", "diagonal") and self._flat.slacks is not None and equations:
-            self.settings = replace(self.settings, metric="diagonal")
-            self.record.message = f"slack variables call for the diagonal metric, which replaced {metric}"
-
-    def _choose_trace(self) -> None:
-        with self.clock.timing("set-up"):
-            self._trace = self.traces.choose(self._flat)
-        if self.stage is not None:
-            self.stage.release()
-        self._earlier_work, self.stage = self.work(), None
-        self.checks.begin(self._flat, self._trace, self.pool.cuts)
-
     def _begin_stage(self) -> None:
-        self.stage = self._new_stage(self._trace, self._point)
-        self._traceless = Traceless(self.checks, self._stage_under)
-        self._rule = StoppingRule(self.stage, self.record, self.checks, self._enclosure, self.work)
-        layout = self.stage.maps.layout
+        stage = self.stages.begin()
+        self._traceless = Traceless(self.checks, self.stages.another)
+        self._rule = StoppingRule(stage, self.record, self.checks, self.stages.enclosure, self.work)
+        layout = stage.maps.layout
         self._ray_level = -4.0 * layout.n - abs(float(layout.cost[: layout.n].sum()))
 
     def _limit(self) -> Status | None:
@@ -309,7 +243,7 @@ class Run:
 
     def work(self) -> float:
         """Nominal seconds on the device."""
-        return self._earlier_work + (self.stage.method.seconds if self.stage else 0.0)
+        return self.stages.work()
 
     def _failed(self, error: BaseException) -> Status:
         cause = "ran out of memory" if isinstance(error, MemoryError) else "failed"
@@ -324,16 +258,17 @@ class Run:
         return Status.STALLED
 
     def _result(self, status: Status) -> Result:
-        if self.stage is not None:
+        stages = self.stages
+        if stages.present is not None:
             try:
-                self._point = self.stage.point()
+                stages.point = stages.present.point()
             except self.backend.errors as error:
                 self._failed(error)
         bound = self._final or self.checks.settle()
         if self.traces.is_guess(bound.trace) and bound.certificate.shift <= 0:
             bound = replace(bound, trace=replace(bound.trace, implied=True))
-        feasible = self._enclosure.best if self._encloses else None
-        result = self.record.result(status, bound, self._whole, self._flat, self._point, feasible)
-        if not self._trace.implied:
-            result.state["trace"] = np.array(self._trace.high)
+        feasible = stages.enclosure.best if stages.encloses else None
+        result = self.record.result(status, bound, stages.whole, stages.flat, stages.point, feasible)
+        if not stages.trace.implied:
+            result.state["trace"] = np.array(stages.trace.high)
         return result

@@ -83,6 +83,8 @@ class Certifier:
         self.flat, self.trace, self.mode, self.generator = flat, trace, mode, generator
         self.with_cost, self._risks, self.threads = with_cost, risks or shares_of_risk(), threads
         self.factorisable = mode != "probabilistic"
+        self.cutoff = math.inf
+        """A deadline that another thread may set while a check runs."""
         self.pattern = pattern_of(flat)
         nonzeros = len(flat.cost.rows) + len(flat.terms.rows)
         self._assembly_seconds = assembly_seconds(nonzeros)
@@ -119,7 +121,7 @@ class Certifier:
         If the value `aim` can be proved, that will do. A guess that is far off, or a deadline that is near,
         gives a looser bound.
         """
-        deadline = max(deadline, time.perf_counter() + _GRACE_SECONDS)
+        deadline = max(min(deadline, self.cutoff), time.perf_counter() + _GRACE_SECONDS)
         shift = self._floor((estimate - self._value(y, 0.0)) / self.trace.high)
         if not math.isfinite(shift):
             return self.crude(y)
@@ -207,7 +209,7 @@ class Certifier:
                     raise
                 break
             seconds += factorisation.seconds + self._assembly_seconds
-            now = time.perf_counter()
+            now, deadline = time.perf_counter(), min(deadline, self.cutoff)
             late = last or now + 1.5 * (now - began) > deadline
             if factorisation.solve is not None:
                 best, high = self._certificate(folded, rest, "verified"), shift
@@ -257,7 +259,7 @@ class Certifier:
                 # The Ritz value is still rising, and the method should learn how far.
                 most = min(most, 2 * found.steps)
             close = found.shift - found.ritz <= precision and not found.ritz <= hopeless < math.inf
-            late = time.perf_counter() > deadline
+            late = time.perf_counter() > min(deadline, self.cutoff)
             return (
                 found.shift <= aim or close or found.steps >= most or (late and found.steps >= _LEAST_STEPS)
             )

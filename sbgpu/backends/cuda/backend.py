@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from sbgpu.backends.clusters import RowClusters
-from sbgpu.backends.costs import CostModel
+from sbgpu.backends.costs import CostModel, GpuCostModel
 from sbgpu.backends.cuda.arrays import Namespace
 from sbgpu.backends.cuda.lanczos import Launch, Recurrence, step_launches
 from sbgpu.backends.cuda.launch import Launcher, bits_of_team, covering, striding
@@ -22,7 +22,7 @@ from sbgpu.problem.layout import Places
 
 class CudaBackend:
     name = "gpu"
-    costs = CostModel(speed=50.0)
+    costs: CostModel = GpuCostModel()
     compact_history = True
     errors: tuple[type[BaseException], ...] = (MemoryError,)
 

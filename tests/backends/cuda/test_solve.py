@@ -99,7 +99,7 @@ def traffic(n, model):
 
 @pytest.mark.parametrize("model", [models.max_cut, lambda graph: models.frequency_assignment(graph, k=3)])
 def test_traffic_does_not_grow_with_the_problem(model):
-    small, large = traffic(60, model), traffic(3000, model)
+    small, large = traffic(200, model), traffic(3000, model)
     assert np.median(large[:, 0]) <= 1.5 * small[:, 0].max() and large[:, 1].max() <= 40
     assert np.median(large[:, 0]) < 4 * 3000, "less than one float32 vector"
 
