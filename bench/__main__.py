@@ -29,6 +29,7 @@ from sbgpu.settings import DEVICES, check_integer, check_positive
 
 COMMANDS = {
     "gpu-projection": "project a whole solve on a GPU from one on the CPU",
+    "distributed": "several ranks: the traffic of a step by count, and their time and memory here",
 }
 """Each is the module of that name, with `add_arguments(parser)` and `run(options)` for the exit status."""
 

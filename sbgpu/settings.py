@@ -1,7 +1,7 @@
 """The options of a solve."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral, Real
 
 from sbgpu.errors import InputError
@@ -73,6 +73,12 @@ class Settings:
                     f"the {self.metric} metric belongs to the papers' method: leave refine_steps out"
                 )
             object.__setattr__(self, "refine_steps", 0)
+
+    def for_ranks(self) -> "Settings":
+        """Those of a distributed solve."""
+        if self.method == "interior":
+            raise InputError("only the bundle method can be distributed: leave out method interior")
+        return replace(self, method="bundle")
 
     def _bundle_setting(self) -> str | None:
         """The first of the given settings that the interior-point method has no use for."""

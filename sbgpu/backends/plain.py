@@ -183,8 +183,8 @@ class PlainBackend:
     ) -> Array:
         return (history @ (history[slot] if against is None else against)).astype(np.float64)
 
-    def clusters(self, places: Places, chosen: np.ndarray, size: int) -> Clusters:
-        return RowClusters(self, places, chosen, size)
+    def clusters(self, places: Places, chosen: np.ndarray, size: int, count: int | None = None) -> Clusters:
+        return RowClusters(self, places, chosen, size, count)
 
     def combine(
         self, history: Array, coefficients: np.ndarray, slot: int, vector: Array | None = None

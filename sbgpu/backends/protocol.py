@@ -148,8 +148,11 @@ class Backend(Protocol):
         `product` may be overwritten.
         """
 
-    def clusters(self, places: Places, chosen: np.ndarray, size: int) -> Clusters:
-        """Of at most `size` rows, a multiple of 4. `chosen` marks the direct constraints that count."""
+    def clusters(self, places: Places, chosen: np.ndarray, size: int, count: int | None = None) -> Clusters:
+        """Of at most `size` rows, a multiple of 4. `chosen` marks the direct constraints that count.
+
+        With `count`, only so many rows are clustered, and the later ones are merely their neighbours.
+        """
 
     def dots(
         self, history: Array, slot: int, vector: Array | None = None, against: Array | None = None

@@ -137,6 +137,9 @@ def _add_solving(parser: argparse.ArgumentParser, command: str, own: list[str]) 
     solver = parser.add_argument_group("solver")
     for name in SETTINGS:
         add_setting(solver, name)
+    solver.add_argument(
+        "--distributed", action="store_true", help="share the solve among mpiexec's ranks, one to a card"
+    )
     start = solver.add_mutually_exclusive_group()
     start.add_argument(
         "--resume", metavar="PATH", help="carry on from a checkpoint or result of this problem"

@@ -4,6 +4,7 @@ import io
 import sys
 from argparse import Namespace
 from collections.abc import Sequence
+from itertools import takewhile
 
 from sbgpu.cli.arguments import build_parser
 from sbgpu.cli.console import Exit, complain, silence
@@ -12,7 +13,18 @@ from sbgpu.errors import DeviceError, InputError
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    options = build_parser().parse_args(arguments)
+    words = sys.argv[1:] if arguments is None else list(arguments)
+    # Even a bad flag must be reported by one rank only, so this cannot wait for the parser.
+    if "--distributed" in takewhile(lambda word: word != "--", words):
+        from sbgpu.cli.ranks import on_all_ranks
+
+        return on_all_ranks(words, _command)
+    return _command(words, None)
+
+
+def _command(words: list[str], team: object) -> int:
+    options = build_parser().parse_args(words)
+    options.team = team
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

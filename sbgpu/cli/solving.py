@@ -5,6 +5,7 @@ import os
 import threading
 import time
 from argparse import Namespace
+from importlib import import_module
 from typing import Any
 
 import sbgpu
@@ -59,6 +60,8 @@ def _check_options(options: Namespace) -> None:
     for name in ("checkpoint", "resume", "warm_start"):
         if options.exact and getattr(options, name) is not None:
             raise InputError(f"--exact cannot be combined with {flag(name)}: the search tree is not saved")
+    if options.exact and options.distributed:
+        raise InputError("--exact cannot be combined with --distributed: its nodes are too small to divide")
     for name, reason in _NOT_WITH_ADJACENT.items():
         if options.adjacent and (value := getattr(options, name)) is not None and value is not False:
             raise InputError(f"--adjacent cannot be combined with {flag(name)}: {reason}")
@@ -76,7 +79,10 @@ class _Job:
     def __init__(self, options: Namespace, display: Display, outputs: Outputs) -> None:
         self.options, self.display, self.outputs = options, display, outputs
         self.settings = {name: value for name in SETTINGS if (value := getattr(options, name)) is not None}
-        Settings(**self.settings)  # Settings that clash are refused before a large file is read.
+        # Settings that clash are refused before a large file is read.
+        chosen = Settings(**self.settings)
+        if options.distributed:
+            chosen.for_ranks()
         display.begin("reading")
         self.warm_start = None if options.warm_start is None else load_result(options.warm_start)
 
@@ -99,6 +105,7 @@ class _Job:
             if options.checkpoint is None
             else Destination(options.checkpoint, self.origin),
             "resume": options.resume,
+            "communicator": options.team,
         }
 
     def _save(self, outcome: Outcome) -> None:
@@ -147,6 +154,7 @@ class _ModelJob(_Job):
         # The bound is safe on the disk before the search begins.
         self._save(outcome)
         if self.rounds and not options.exact:
+            import_module("sbgpu.discrete.rounding")  # Loading Numba counts towards the limit.
             self._round(outcome, self.limit - (time.perf_counter() - began), stop)
         if (solution := outcome.solution) is not None:
             self.outputs.write("solution", lambda path: write_solution(solution, path))

@@ -66,9 +66,12 @@ def _generate(options: Namespace) -> Exit:
 
 
 def _doctor(options: Namespace) -> Exit:
+    from sbgpu.cli.display import showing_progress
     from sbgpu.doctor.report import format_report, report
 
-    findings = report(options.threads)
+    with showing_progress(False) as display:
+        display.begin("checking")
+        findings = report(options.threads)
     if options.json:
         print_json(findings)
     else:

@@ -13,6 +13,8 @@ from sbgpu.settings import Settings
 
 _BLOCKS = History.slots(MEMORY) + 5
 """Arrays of the factor's size that are alive at once."""
+_GHOST_BLOCKS = 4
+"""The same for the rows on a rank's border: in the factor, in its product, and on their way."""
 _LEAST_WIDTH = 4
 
 
@@ -30,28 +32,56 @@ def device_bytes(n: int, m: int, places: int, width: int) -> int:
 
 
 def room_for(layout: Layout, backend: Backend, settings: Settings) -> Room:
-    n, m, places = sizes = layout.n, layout.m, len(layout.places.rows)
+    n, m, _ = sizes = layout.n, layout.m, len(layout.places.rows)
     width = min(useful_width(n, m), settings.max_width or n)
     if settings.refine_steps == 0:
         # The factor only records the aggregate here, whose rank may exceed Pataki's bound.
         width = min(n, settings.max_width or 64)
     if device_bytes(*sizes, width) < 2**26 and backend.name != "gpu":
         return Room(width)
-    free, fixed = backend.free_memory(), device_bytes(*sizes, 0)
-    column = device_bytes(*sizes, 1) - fixed
-    if backend.name != "gpu" and places < 12 * n:
-        # The host shares the layout's arrays, and builds no tiles for so few entries.
-        fixed -= 50 * places
-    spare, wanted, least = int(0.9 * free - fixed), min(width, first_width(n, m)), min(width, _LEAST_WIDTH)
-    if spare // column >= wanted:
-        return Room(min(width, spare // column))
+    parts = backend.parts() if hasattr(backend, "parts") else [(*sizes, backend.free_memory())]
+    needs = [_Need.of(backend, *part) for part in parts]
+    wanted, least = min(width, first_width(n, m)), min(width, _LEAST_WIDTH)
+    if (fitting := min(need.columns for need in needs)) >= wanted:
+        return Room(min(width, fitting))
     # Too few columns stall a run far sooner than float32 does.
     single = settings.refine_steps != 0 and n * least >= COMPACT_SIZE
     if single:
-        column = column // 2 - (2 * History.slots(MEMORY) - 8) * n * backend.compact_history
-    if spare // column < least:
+        needs = [need.in_single(backend) for need in needs]
+    tightest = min(needs, key=lambda need: need.columns)
+    if tightest.columns < least:
         raise (DeviceError if backend.name == "gpu" else InputError)(
-            f"the solve needs about {format_bytes((fixed + least * column) / 0.9)} of "
-            f"{'device ' * (backend.name == 'gpu')}memory, and {format_bytes(free)} is available"
+            f"the solve needs about {format_bytes((tightest.fixed + least * tightest.column) / 0.9)} of "
+            f"{'device ' * (backend.name == 'gpu')}memory{' on a rank' * (len(needs) > 1)}, "
+            f"and {format_bytes(tightest.free)} is available"
         )
-    return Room(min(wanted, spare // column), double=not single)
+    return Room(min(wanted, tightest.columns), double=not single)
+
+
+class _Need(NamedTuple):
+    """In bytes, for the whole problem or for one rank's part of it."""
+
+    rows: int
+    fixed: int
+    column: int
+    free: int
+
+    @staticmethod
+    def of(backend: Backend, rows: int, m: int, places: int, free: int, ghosts: int = 0) -> "_Need":
+        """`ghosts` are other ranks' rows, of which this one keeps copies."""
+        fixed = device_bytes(rows + ghosts, m, places + ghosts, 0)
+        column = device_bytes(rows, m, places, 1) - device_bytes(rows, m, places, 0)
+        if backend.name != "gpu" and places < 12 * rows:
+            # The host shares the layout's arrays, and builds no tiles for so few entries.
+            fixed -= 50 * places
+        if hasattr(backend, "parts"):
+            column += 8 * (rows + _GHOST_BLOCKS * ghosts)
+        return _Need(rows, fixed, column, free)
+
+    @property
+    def columns(self) -> int:
+        return int(0.9 * self.free - self.fixed) // self.column
+
+    def in_single(self, backend: Backend) -> "_Need":
+        saved = (2 * History.slots(MEMORY) - 8) * self.rows * backend.compact_history
+        return self._replace(column=self.column // 2 - saved)

@@ -56,6 +56,8 @@ class Stage:
             """The problem that the method works on."""
             layout = with_implied_faces(lay_out(*self.merged), self.twins)
             self.units = layout.units
+            # A back end that spans several ranks first divides the problem among them.
+            self.backend = backend = backend.divided(layout) if hasattr(backend, "divided") else backend
             room = room_for(layout, backend, settings)
             self.maps = Maps(layout, backend)
             factor = self._first_factor(start.factor, room.width, generator)

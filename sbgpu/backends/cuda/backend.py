@@ -123,8 +123,8 @@ class CudaBackend:
         self.launch("tangent", dtype, covering(n << bits), n, width, bits, int(pulled), *inputs, out, along)
         return along
 
-    def clusters(self, places: Places, chosen: np.ndarray, size: int) -> Clusters:
-        return RowClusters(self, places, chosen, size)
+    def clusters(self, places: Places, chosen: np.ndarray, size: int, count: int | None = None) -> Clusters:
+        return RowClusters(self, places, chosen, size, count)
 
     def dots(
         self, history: Array, slot: int, vector: Array | None = None, against: Array | None = None

@@ -109,8 +109,8 @@ class ThreadedBackend(PlainBackend):
         other = history[slot] if against is None else against
         return reduce(add, self.share(kernels.dots, *shared, other))
 
-    def clusters(self, places: Places, chosen: np.ndarray, size: int) -> Clusters:
-        return RowClusters(self, places, chosen, size, blockwise=PackedBlocks)
+    def clusters(self, places: Places, chosen: np.ndarray, size: int, count: int | None = None) -> Clusters:
+        return RowClusters(self, places, chosen, size, count, blockwise=PackedBlocks)
 
     def combine(
         self, history: Array, coefficients: np.ndarray, slot: int, vector: Array | None = None

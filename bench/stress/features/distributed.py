@@ -1,0 +1,49 @@
+"""The distributed back end, on ranks that are threads: whole runs, and those that fail and are resumed."""
+
+import itertools
+import tempfile
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import numpy as np
+
+from bench.stress.trial import Trial, way
+from sbgpu import Result
+from sbgpu.distributed.fabric import HostFabric
+
+
+def _on_ranks(trial: Trial, generator: np.random.Generator, **arguments: Any) -> Result:
+    """Threads take turns, so these runs are slow, and get few iterations."""
+    from tests.distributed.threads import other_ranks
+
+    with other_ranks(int(generator.integers(2, 5))) as (wire, _):
+        return trial.solve(
+            to_end=False, communicator=wire, max_iter=int(generator.integers(1, 30)), **arguments
+        )
+
+
+def _may_be_bundle(trial: Trial) -> bool:
+    return trial.settings.get("method") != "interior"
+
+
+@way(1.5, _may_be_bundle)
+def distributed(trial: Trial, generator: np.random.Generator) -> None:
+    if "so far: rank" in (message := _on_ranks(trial, generator).message):
+        trial.faults.append(f"a rank failed: {message}")
+
+
+@way(0.5, _may_be_bundle)
+def distributed_failure(trial: Trial, generator: np.random.Generator) -> None:
+    total, calls, fatal = HostFabric.total, itertools.count(), int(generator.integers(1000))
+
+    def failing(*arguments: Any, **options: Any) -> Any:
+        if next(calls) == fatal:
+            raise MemoryError
+        return total(*arguments, **options)
+
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "checkpoint.npz")
+        with mock.patch.object(HostFabric, "total", failing):
+            _on_ranks(trial, generator, checkpoint=path)
+        _on_ranks(trial, generator, resume=path)
