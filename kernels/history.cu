@@ -10,13 +10,13 @@ __device__ inline float widened(unsigned short value) { return __uint_as_float((
 __device__ inline unsigned short shortened(float value) { return (__float_as_uint(value) + 0x8000u) >> 16; }
 
 // Each block's share of history @ against. A thread reads only the places that it may have written.
-template <typename T, typename Given, typename Stored>
-__device__ inline void products(Index rows, Index length, const Given* against, const Stored* history,
-                                double* partials) {
+template <typename T, typename Stored, typename Entries>
+__device__ inline void products(Index rows, Index length, const Stored* history, double* partials,
+                                Entries against) {
     ROLLED for (Index first = 0; first < rows; first += ROWS_PER_PASS) {
         T sums[ROWS_PER_PASS] = {};
         STRIDE(i, length) {
-            const T own = widened(against[i]);
+            const T own = against(i);
 #pragma unroll
             for (int k = 0; k < ROWS_PER_PASS; ++k)
                 if (first + k < rows) sums[k] += own * widened(history[(first + k) * length + i]);
@@ -40,7 +40,7 @@ __device__ inline T combination(Index rows, Index length, Index i, const T* weig
 template <typename T>
 __global__ void dots(Index rows, Index length, const T* against, const T* history,
                      double* __restrict__ partials) {
-    products<T>(rows, length, against, history, partials);
+    products<T>(rows, length, history, partials, [&](Index i) { return against[i]; });
 }
 BOTH_PRECISIONS(dots)
 
@@ -48,10 +48,9 @@ BOTH_PRECISIONS(dots)
 extern "C" __global__ void dots_compact(Index rows, Index length, Index slot, Index given,
                                         const float* __restrict__ vector, const float* __restrict__ against,
                                         unsigned short* history, double* __restrict__ partials) {
-    STRIDE(i, length)
-        history[slot * length + i] = shortened(vector[i]);
-    if (given) products<float>(rows, length, against, history, partials);
-    else products<float>(rows, length, history + slot * length, history, partials);
+    STRIDE(i, length) history[slot * length + i] = shortened(vector[i]);
+    products<float>(rows, length, history, partials,
+                    [&](Index i) { return given ? against[i] : widened(history[slot * length + i]); });
 }
 
 template <typename T>

@@ -64,6 +64,7 @@ def operations(backend: Backend, case: Case) -> Iterator[Operation]:
     if backend.compact_history and case.dtype is np.float32:
         yield from _compact_history(backend, case, generator)
     yield _lanczos(backend, case, generator)
+    yield _factorisation(backend, case, generator)
     yield from _constraints(backend, case, generator)
     yield _clusters(backend, case, generator)
 
@@ -103,9 +104,11 @@ def _products(backend: Backend, case: Case, places: Places, generator: Any) -> I
     )
     yield Operation("matrix @ vector", lambda: (matrix @ vector,), (truth[:, 0],), dtype, flops)
     scale = generator.uniform(0.5, 1, case.n).astype(dtype)
-    yield from _batches(backend, "Lanczos batch", matrix, dense, scale, block[:, 0])
+    yield from _batches(backend, "batched_lanczos", matrix, dense, scale, block[:, 0])
     small: np.ndarray = dense[:_SMALL, :_SMALL].astype(dtype)
-    yield from _batches(backend, "the same, dense", backend.upload(small), small, None, block[:_SMALL, 0])
+    yield from _batches(
+        backend, "batched_lanczos if dense", backend.upload(small), small, None, block[:_SMALL, 0]
+    )
 
 
 def _batches(
@@ -297,6 +300,21 @@ def _lanczos(backend: Backend, case: Case, generator: Any) -> Operation:
         return basis, tridiagonal
 
     return Operation("lanczos_step", run, truth, dtype, 18 * n)
+
+
+def _factorisation(backend: Backend, case: Case, generator: Any) -> Operation:
+    n = min(case.n, _SMALL)
+    root, truth = generator.standard_normal((n, n)), generator.standard_normal((n, 3))
+    matrix = root @ root.T / n + np.eye(n)
+
+    def run() -> tuple[Array, Array]:
+        solve = backend.factorise(matrix.copy())
+        if solve is None or backend.factorise(matrix - matrix[-1, -1] * np.eye(n)) is not None:
+            return backend.upload(np.nan * truth), backend.upload(truth[:, 0])
+        return backend.upload(solve(matrix @ truth)), backend.upload(solve(matrix @ truth[:, 0]))
+
+    # The host keeps its triangle in float32.
+    return Operation("factorise", run, (truth, truth[:, 0]), np.float32, 2 * n**3 / 3)
 
 
 def _constraints(backend: Backend, case: Case, generator: Any) -> Iterator[Operation]:

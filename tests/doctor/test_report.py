@@ -16,7 +16,7 @@ from tests.backends.cuda.standin import CUDARuntimeError, stand_in
 @pytest.fixture(autouse=True)
 def quick(monkeypatch):
     for name in ("_HOST_CASES", "_DEVICE_CASES"):
-        monkeypatch.setattr(doctor, name, {"tiny": Case(9, 0.3, 3, float)})
+        monkeypatch.setattr(doctor, name, {"tiny": Case(23, 0.3, 3, float)})
     monkeypatch.setattr(doctor, "_SECONDS", 1e-9)
     monkeypatch.setitem(sys.modules, "cupy", None)
     monkeypatch.setattr(KernelSet, "compile", lambda self: None)
@@ -41,7 +41,7 @@ def test_every_operation_is_run_on_a_device():
     assert "Stand-in, compute capability 8.0, driver for CUDA 13.0" in text
     rows = report["backends"]["gpu"]["operations"]
     methods = {name for kind in (Backend, Pattern) for name in vars(kind) if not name.startswith("_")}
-    untimed = {"free_memory", "upload", "download", "random", "pattern"}
+    untimed = {"free_memory", "release", "upload", "download", "random", "pattern"}
     assert {row["name"].split()[0] for row in rows} == methods - untimed
     assert all(row["gflops"] > 0 for row in rows)
 

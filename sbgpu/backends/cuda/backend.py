@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from sbgpu.backends.clusters import RowClusters
 from sbgpu.backends.costs import CostModel, GpuCostModel
 from sbgpu.backends.cuda.arrays import Namespace
+from sbgpu.backends.cuda.clusters import CudaClusters
 from sbgpu.backends.cuda.lanczos import Launch, Recurrence, step_launches
 from sbgpu.backends.cuda.launch import Launcher, bits_of_team, covering, striding
 from sbgpu.backends.cuda.linalg import factorise
@@ -124,7 +124,7 @@ class CudaBackend:
         return along
 
     def clusters(self, places: Places, chosen: np.ndarray, size: int, count: int | None = None) -> Clusters:
-        return RowClusters(self, places, chosen, size, count)
+        return CudaClusters(self, places, chosen, size, count)
 
     def dots(
         self, history: Array, slot: int, vector: Array | None = None, against: Array | None = None

@@ -52,6 +52,19 @@ API int cublasGemmEx(Handle* handle, int flip_a, int flip_b, int m, int n, int k
     });
 }
 
+API int cublasGemmStridedBatchedEx(Handle* handle, int flip_a, int flip_b, int m, int n, int k, const void* alpha,
+                                   const char* a, int a_type, int lda, long long a_step, const char* b, int b_type, int ldb,
+                                   long long b_step, const void* beta, char* c, int type, int ldc, long long c_step,
+                                   int count, int arithmetic, int algorithm) {
+    int size = type == CUDA_R_64F ? 8 : 4, status = 0;
+    for (int i = 0; i < count && !status; ++i, a += size * a_step, b += size * b_step, c += size * c_step) {
+        if (i) --device.library_calls;  // The whole batch is one call.
+        status = cublasGemmEx(handle, flip_a, flip_b, m, n, k, alpha, a, a_type, lda, b, b_type, ldb, beta, c, type, ldc,
+                              arithmetic, algorithm);
+    }
+    return status;
+}
+
 template <typename T>
 static int syrk(Handle* handle, int fill, int flip, int n, int k, const T* alpha, const T* a, int lda, const T* beta, T* c, int ldc) {
     LOCKED;

@@ -1,0 +1,106 @@
+"""Lanczos steps from a CUDA graph, and the clusters' matrices."""
+
+import gc
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from sbgpu.backends.cuda import clusters, lanczos, open_device
+from sbgpu.backends.maps import Maps
+from sbgpu.bundle.lanczos import Congruent, largest
+from sbgpu.problem.layout import Places
+from tests.backends.truth import random_layout
+
+
+def on_device(gpu, dense, dtype):
+    n, upper = len(dense), np.triu(dense, 1).nonzero()
+    rows, cols = (np.append(np.arange(n), side).astype(np.int32) for side in upper)
+    pattern = gpu.pattern(Places(n, rows, cols, len(rows), 0, 0))
+    return pattern.matrix(gpu.upload(dense[rows, cols] * np.where(rows == cols, 1, 2)), dtype)
+
+
+def with_a_hub(n):
+    generator = np.random.default_rng(n)
+    dense = np.triu(generator.standard_normal((n, n)) * (generator.random((n, n)) < 2 / n))
+    dense[0] = generator.standard_normal(n) / 10
+    return dense + dense.T
+
+
+def top(gpu, matrix, n, steps):
+    start, none = gpu.random((n,), np.float64, 0), gpu.xp.zeros((n, 0))
+    return largest(gpu, matrix, np.float64, start, none, count=1, accuracy=1e-12, max_steps=steps)
+
+
+@pytest.mark.parametrize("sparse", [True, False])
+def test_the_top_of_a_congruence_over_several_cycles(gpu, sparse, monkeypatch):
+    monkeypatch.setattr("sbgpu.bundle.lanczos._LONGEST_CYCLE", 21)
+    monkeypatch.setattr(lanczos, "_ONE_BLOCK", 100 if sparse else 1000)
+    n = 270 if sparse else 60
+    dense, scale = with_a_hub(n), np.linspace(0.5, 2, n)
+    matrix = on_device(gpu, dense, np.float64) if sparse else gpu.upload(dense)
+    assert not sparse or len(matrix.pattern.hubs) == 1
+    ritz, steps = top(gpu, Congruent(matrix, gpu.upload(scale)), n, 90)
+    assert steps > 21
+    assert ritz.values[0] == pytest.approx(np.linalg.eigvalsh(dense * scale * scale[:, None])[-1], rel=1e-10)
+
+
+def test_a_graph_keeps_its_arrays_alive(gpu):
+    dense, basis, tridiagonal = with_a_hub(40), gpu.upload(np.eye(9, 40)), gpu.xp.zeros((8, 2))
+    advance = gpu.batched_lanczos(on_device(gpu, dense, np.float64), gpu.xp.ones(40) * 2, basis, tridiagonal)
+    gc.collect(0)
+    litter = [gpu.xp.ones(size) * np.nan for size in (1, 2, 40, 40, 40, 100, 200)]
+    advance(0, 8)
+    vectors = gpu.download(basis)[:8]
+    assert_allclose(gpu.download(tridiagonal)[:, 0], (vectors @ dense @ vectors.T).diagonal() * 4, atol=1e-10)
+    assert all(np.isnan(gpu.download(array)).all() for array in litter)
+
+
+def test_an_interrupt_while_recording_leaves_the_device_usable(gpu, monkeypatch):
+    def interrupted(steps):
+        steps[0][0]()
+        raise KeyboardInterrupt
+
+    dense = with_a_hub(12)
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(lanczos, "_run", interrupted)
+        top(gpu, gpu.upload(dense), 12, 16)
+    assert top(gpu, gpu.upload(dense), 12, 16)[0].values[0] == pytest.approx(np.linalg.eigvalsh(dense)[-1])
+
+
+def test_low_rank_terms_go_step_by_step(gpu):
+    layout, cost, _ = random_layout("mixed", np.random.default_rng(0))
+    maps = Maps(layout, gpu)
+    ritz, _ = top(gpu, maps.slack(gpu.xp.zeros(maps.m)), maps.n, 30)
+    assert ritz.values[0] == pytest.approx(np.linalg.eigvalsh(cost)[-1])
+
+
+def test_a_batch_takes_few_launches(runner):
+    gpu, n = open_device(), 200
+    matrix = on_device(gpu, np.eye(n, k=1) + np.eye(n, k=-1), np.float64)
+    runner.reset()
+    assert top(gpu, matrix, n, 190)[1] == 190
+    assert runner.launches + runner.graph_launches <= 120 and runner.waits <= 12
+
+
+def test_matrices_that_share_the_dense_array_stay_apart(gpu):
+    generator = np.random.default_rng(0)
+    first = on_device(gpu, np.ones((33, 33)), np.float32)
+    count, block = len(first.pattern.places.rows), generator.standard_normal((33, 32))
+    twice = gpu.upload(np.where(np.arange(count) < 33, 2.0, 4.0))
+    second, double = (first.pattern.matrix(twice, dtype) for dtype in (np.float32, np.float64))
+    for matrix, entry in ((first, 1), (second, 2), (first, 1), (double, 2), (first, 1), (first, 1)):
+        product = gpu.download(matrix @ gpu.upload(block.astype(matrix.values.dtype)))
+        assert_allclose(product, np.full((33, 33), entry) @ block, atol=1e-4)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("highest", [1.0, 30.0, 5000.0])
+def test_inverses_by_newton(gpu, dtype, highest):
+    """Both ends of the allowed spectrum are taken."""
+    rotations = np.linalg.qr(np.random.default_rng(0).standard_normal((3, 9, 9)))[0]
+    values = np.geomspace(1, highest, 9)
+    matrices = gpu.upload((rotations * values @ rotations.swapaxes(1, 2)).astype(dtype))
+    clusters.invert(gpu.xp, matrices, highest)
+    truth = rotations / values @ rotations.swapaxes(1, 2)
+    assert_allclose(gpu.download(matrices), truth, rtol=0, atol=8 * highest * np.finfo(dtype).eps)
