@@ -21,8 +21,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> int:
     settings = Settings(tol=options.tol, seed=options.seed, threads=options.threads)
-    generated = options.file is None
-    graph = sbgpu.generate.cellular_network(options.nodes) if generated else sbgpu.io.read_graph(options.file)
+    if options.file is None:
+        graph = sbgpu.generate.cellular_network(options.nodes)
+    else:
+        graph = sbgpu.io.read_graph(options.file, kind="fap")
     problem = sbgpu.models.frequency_assignment(graph)
     _warm_up(settings)
     result, events = count(problem, settings)

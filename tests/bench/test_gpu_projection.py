@@ -8,6 +8,8 @@ from bench.gpu_projection.counting import Collected, Host, Iterated, Size, Start
 from bench.gpu_projection.timeline import WAITING, project
 from sbgpu.backends.costs import A100, Card, GpuCostModel
 from sbgpu.backends.plain import PlainBackend
+from sbgpu.problem.flat import flatten
+from sbgpu.problem.twins import find_twins
 from sbgpu.settings import Settings
 
 
@@ -35,9 +37,12 @@ def test_a_dense_step_takes_its_operations_at_the_card_s_rate():
     assert 10 * 4 * n * n * width / 1e12 < seconds < 1.1 * 10 * 4 * n * n * width / 1e12
 
 
-def test_the_command(capsys):
-    assert main(["gpu-projection", "--nodes", "40", "--tol", "1e-2", "--threads", "1", "--compare"]) == 0
-    assert "No GPU took part" in (text := capsys.readouterr().out) and "times the steps" in text
+def test_the_command_solves_what_sbgpu_fap_would(capsys, tmp_path):
+    graph = sbgpu.generate.cellular_network(40)
+    sbgpu.io.write_graph(graph, path := tmp_path / "network.dat")
+    assert main(["gpu-projection", str(path), "--tol", "1e-2", "--threads", "1", "--compare"]) == 0
+    text, twins = capsys.readouterr().out, find_twins(flatten(sbgpu.models.frequency_assignment(graph)))
+    assert f"{twins.merged.n} rows" in text and "No GPU took part" in text and "times the steps" in text
 
 
 @pytest.mark.parametrize("arguments", [["missing.dat"], ["--nodes", "0"], ["--tol", "-1"]])
