@@ -75,7 +75,16 @@ def assemble(flat: Flat, y: np.ndarray, scale: np.ndarray, *, with_cost: bool = 
     values = np.concatenate([cost.values[some], -y[terms.index[active]] * terms.values[active]])
     values *= scale[rows] * scale[cols]
     values[rows == cols] /= 2
-    upper = scipy.sparse.csr_array((values, (rows, cols)), shape=(n, n))
+
+    def summed(numbers: np.ndarray) -> scipy.sparse.csr_array:
+        # The cost and the terms are usually in order, each by itself. Merging them is quicker than sorting.
+        first, second = (
+            scipy.sparse.csr_array((numbers[part], (rows[part], cols[part])), shape=(n, n))
+            for part in (slice(len(cost.rows[some])), slice(len(cost.rows[some]), None))
+        )
+        return first + second
+
+    upper = summed(values)
 
     multiples = np.concatenate([np.ones(len(cost.weights))[some], -y[terms.vector_index]])
     weights = np.concatenate([cost.weights[some], terms.weights])
@@ -87,8 +96,7 @@ def assemble(flat: Flat, y: np.ndarray, scale: np.ndarray, *, with_cost: bool = 
     # The small additions cover products that underflow and are then multiplied by something large.
     depth = np.bincount(rows, minlength=n) - np.diff(upper.indptr)
     if depth.max(initial=0) > _SHALLOW:
-        counts = scipy.sparse.csr_array((np.ones(len(rows)), (rows, cols)), shape=(n, n))
-        depth = counts.max(axis=1).toarray().ravel()
+        depth = summed(np.ones(len(rows))).max(axis=1).toarray().ravel()
     depth = depth + 8 + len(weights)
     sizes = (np.abs(values) + TINY * max(1.0, scale.max()) ** 2) * depth[rows]
     error = (np.bincount(rows, sizes, n) + np.bincount(cols, sizes, n)).astype(float)

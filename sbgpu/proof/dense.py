@@ -9,10 +9,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import blas, lapack
+from scipy.linalg import blas
 
 from sbgpu.host import blas_threads
 from sbgpu.problem.slack import EPSILON
+from sbgpu.proof import lapack
 from sbgpu.proof.costs import dense_seconds
 
 UNDERFLOW = 1e-290
@@ -52,7 +53,7 @@ def factorise_lowered(matrix: np.ndarray) -> Factorisation:
     """The same for a matrix whose margin has been taken off already."""
     n = len(matrix)
     with blas_threads(1 if dense_seconds(n) < SHARED_SECONDS else None):
-        triangle, info = lapack.dpotrf(matrix.T, lower=True, clean=False, overwrite_a=True)
+        triangle, info = lapack.cholesky(matrix.T, overwrite=True)
 
     def solve(block: np.ndarray) -> np.ndarray:
         if block.ndim == 1:

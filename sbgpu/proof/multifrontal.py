@@ -12,9 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
-from scipy.linalg import blas, lapack
+from scipy.linalg import blas
 
 from sbgpu.host import blas_threads
+from sbgpu.proof import lapack
 from sbgpu.proof.costs import TooCostly, afford, fits
 from sbgpu.proof.dense import SHARED_SECONDS, Factorisation, margin
 from sbgpu.proof.fronts import Fronts, upper_rows
@@ -129,10 +130,10 @@ class _Elimination:
         """The Schur complement that the first `width` rows leave, or None at a pivot that is not allowed."""
         while width:
             taken, sign = width, 1.0
-            triangle, failed = lapack.dpotrf(front[:taken, :taken], lower=True, clean=False)
+            triangle, failed = lapack.cholesky(front[:taken, :taken])
             while failed > 1 and self.negatives:
                 taken = failed - 1
-                triangle, failed = lapack.dpotrf(front[:taken, :taken], lower=True, clean=False)
+                triangle, failed = lapack.cholesky(front[:taken, :taken])
             if failed:
                 if not (self.negatives and front[0, 0] < 0):
                     return None
@@ -142,8 +143,8 @@ class _Elimination:
                 return None
             side, front = front[taken:, :taken], front[taken:, taken:]
             if len(side):
-                side = blas.dtrsm(sign, triangle, side, side=1, lower=True, trans_a=1)
-                front = blas.dsyrk(-sign, side, 1.0, front, lower=True)
+                side = lapack.divided(sign, side, triangle)
+                front = lapack.updated(front, -sign, side)
             if sign < 0:
                 self.growth[rows] += 2 * np.append(triangle, side) ** 2
             if self.keep:
