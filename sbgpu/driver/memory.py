@@ -41,7 +41,7 @@ def room_for(layout: Layout, backend: Backend, settings: Settings) -> Room:
         return Room(width)
     parts = backend.parts() if hasattr(backend, "parts") else [(*sizes, backend.free_memory())]
     needs = [_Need.of(backend, *part) for part in parts]
-    wanted, least = min(width, first_width(n, m)), min(width, _LEAST_WIDTH)
+    wanted, least = min(width, first_width(layout)), min(width, _LEAST_WIDTH)
     if (fitting := min(need.columns for need in needs)) >= wanted:
         return Room(min(width, fitting))
     # Too few columns stall a run far sooner than float32 does.

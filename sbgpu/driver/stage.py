@@ -132,7 +132,7 @@ class Stage:
         if given is not None and self.twins is not None:
             given = self.twins.factor_from_whole(given)
         if given is None or not given.any():
-            width = min(first_width(maps.n, maps.m), max_width)
+            width = min(first_width(maps.layout), max_width)
             block = self.backend.random((maps.n, width), np.float32, int(generator.integers(2**31)))
             factor = Factor(maps, block, max_width, generator)
         else:

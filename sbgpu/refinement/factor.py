@@ -8,10 +8,13 @@ from sbgpu.backends.maps import Maps
 from sbgpu.backends.protocol import Array
 from sbgpu.bundle.aggregate import Aggregate, whole_width
 from sbgpu.bundle.cutting_model import Combination
+from sbgpu.problem.layout import Layout
 from sbgpu.refinement.manifold import Sphere, UnitRows
 
-_SURPLUS = 3.2
-"""Entries of R for each constraint, at the start."""
+_SURPLUS, _WIDE_SURPLUS, _WIDE = 3.2, 2.4, 128
+"""Entries of R for each constraint at the start: up to a width of `_WIDE`, and beyond it."""
+_UNPRESSED_SHARE = 0.2
+"""An inequality on an entry that has no cost counts this much, as few of them end up active."""
 _LARGE = 2**26
 """Entries of R."""
 _FRESH = 0.03
@@ -25,9 +28,13 @@ def useful_width(n: int, m: int) -> int:
     return min(n, whole_width(1.1 * math.sqrt(2 * m + 2) + 1))
 
 
-def first_width(n: int, m: int) -> int:
+def first_width(layout: Layout) -> int:
     """R needs more entries than X has active constraints. Up to 32 columns are cheap while R is small."""
+    n, m = layout.n, layout.m
     needed = min(_SURPLUS * m / n, 1024)
+    if layout.unit_diagonal and needed > _WIDE:
+        active = layout.pressed + _UNPRESSED_SHARE * (m - layout.pressed)
+        needed = min(max(_WIDE_SURPLUS * active / n, _WIDE), 1024)
     width = whole_width(max(needed, min(math.sqrt(2 * m) / 3, 32, 2**22 / n)))
     # Where memory is what counts, a cache line is better shared by two rows than filled up.
     if n * width > _LARGE and needed <= width / 2:

@@ -30,8 +30,6 @@ from sbgpu.settings import Settings
 
 _RETENTION = 0.6
 """What is left of a candidate's weight in the average after one more iteration."""
-_ORACLE_SHARE = 0.15
-"""Lanczos may take this share of the refinement's time."""
 _REPAIRED_SHARE = 0.55
 """Of the error that the oracle sees, about this much is left once a check has repaired the diagonal."""
 
@@ -121,7 +119,7 @@ class Refined(SpectralBundle):
     def _evaluate(self, trial: Trial, threshold: float) -> Evaluation:
         maps = self.maps
         expected = min(self._error, maps.n * self.refinement.slope)
-        share = _ORACLE_SHARE * self._gradients * self.control.gradient_seconds
+        share = self.refinement.tuning.oracle_share * self._gradients * self.control.gradient_seconds
         steps = int(min(max(share / maps.backend.costs.lanczos_step(maps), 24), 1000))
         accuracy = 0.2 * max(expected, self.tolerance / 2)
         enough = threshold if self.null_steps and (self._plain or not self.pencil) else math.inf

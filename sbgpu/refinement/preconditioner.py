@@ -14,7 +14,8 @@ _FLOOR = 0.3
 _IDLE = 1e-3
 """The weight of a constraint that has no multiplier."""
 _DENSEST = 0.3
-_LEAST_OVERLAP = 0.3
+_LEAST_OVERLAP = 0.45
+"""Below this, a cluster's neighbours span too many columns to say much about any one of its rows."""
 
 
 class Preconditioner:

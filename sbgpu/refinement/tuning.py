@@ -18,8 +18,10 @@ class Tuning(NamedTuple):
     """The barrier keeps at most this share of its strength from one iteration to the next."""
     alignment_spacing: float
     """The steps so far grow by this ratio from one alignment to the next."""
+    oracle_share: float
+    """Lanczos may take this share of the refinement's time."""
 
 
-GENERAL = Tuning(0.04, 4, 1.5, 0.01, 0.25, 0.97, 1.5)
-NETWORK = Tuning(0.06, 12, 1.0, 0.1, 0.16, 0.9, 1.8)
+GENERAL = Tuning(0.04, 4, 1.5, 0.01, 0.25, 0.97, 1.5, 0.15)
+NETWORK = Tuning(0.06, 12, 1.0, 0.1, 0.16, 0.9, 1.8, 0.06)
 """For a fixed diagonal, a sparse cost and further constraints: the problems that have `Loads.weights`."""

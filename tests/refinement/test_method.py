@@ -18,7 +18,7 @@ from sbgpu.problem.flat import flatten
 from sbgpu.problem.layout import lay_out
 from sbgpu.problem.trace import choose_trace
 from sbgpu.refinement.barrier import barrier_gradient, definite_inverse
-from sbgpu.refinement.factor import first_width, useful_width
+from sbgpu.refinement.factor import useful_width
 from sbgpu.refinement.loads import loads
 from tests.backends.cuda.standin import stand_in
 from tests.models.truth import clarabel
@@ -169,8 +169,5 @@ def test_uneven_networks_are_truly_optimal(seed, quiet, metric):
 def test_a_large_sparse_network_keeps_a_narrow_factor():
     problem = models.frequency_assignment(generate.cellular_network(500, neighbours=8))
     result = sbgpu.solve(problem, device="numpy", max_iter=6)
-    assert (
-        result.factor.shape[1]
-        <= max(first_width(problem.n, problem.m), 96)
-        < useful_width(problem.n, problem.m)
-    )
+    first = max(3.2 * problem.m / problem.n + 16, 96)
+    assert result.factor.shape[1] <= first < useful_width(problem.n, problem.m)

@@ -10,6 +10,7 @@ kernel = compiled(nogil=True, error_model="numpy")
 summing_kernel = compiled(nogil=True, error_model="numpy", fastmath={"reassoc", "contract"})
 _BLOCK = 2048
 """Numbers of one history vector that stay in the first-level cache, and in one float32 sum."""
+_CACHE_BYTES = 2**21
 
 
 @kernel
@@ -21,9 +22,18 @@ def aligned(count: int, like: ndarray) -> ndarray:
 
 
 @kernel
-def gather(start: int, stop: int, entries: ndarray, place: ndarray, values: ndarray) -> None:
-    for q in range(start, stop):
+def gather(start: int, stop: int, entries: ndarray, place: ndarray, values: ndarray) -> float:
+    """Another core has just written many of the entries, and reading them in order fetches them far sooner.
+
+    Their sum is returned only so that the compiler keeps those reads.
+    """
+    touched = 0.0
+    if entries.nbytes <= _CACHE_BYTES:
+        for q in range(0, len(entries), 64 // entries.itemsize):
+            touched += entries[np.uint64(q)]
+    for q in range(np.uint64(start), np.uint64(stop)):
         values[q] = entries[np.uint32(place[q])]
+    return touched
 
 
 @kernel
