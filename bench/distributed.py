@@ -87,7 +87,7 @@ def _report_traffic(options: argparse.Namespace) -> None:
     twins, trace = find_twins(flat), implied_trace(flat)
     assert trace is not None
     layout = lay_out(flat, trace) if twins is None else lay_out(twins.merged, twins.trace)
-    width = options.width or first_width(layout.n, layout.m)
+    width = options.width or first_width(layout)
     print(f"A projection, by count: {layout.n:,} rows after merging twins, m = {layout.m:,}, width {width}")
     print("| devices | MB in all | MB from the busiest | most peers | largest part |\n" + "| --- " * 5 + "|")
     for ranks in options.devices:
