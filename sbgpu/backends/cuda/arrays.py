@@ -67,6 +67,16 @@ class _Methods:
         return xp.adopt(xp.ndarray.__matmul__(left, right))
 
     def __setitem__(self: Any, key: Any, value: Any) -> None:
+        if (
+            type(key) is slice
+            and type(value) is type(self)
+            and value.ndim
+            and value.data.ptr == self.data.ptr
+        ):
+            # The end of `a[:stop] += b`, which every refinement step has.
+            same = value.strides == self.strides and value.dtype == self.dtype
+            if same and value.shape[1:] == self.shape[1:] and key.indices(len(self)) == (0, len(value), 1):
+                return
         basic = all(type(part) in _BASIC_INDICES for part in (key if type(key) is tuple else (key,)))
         if not basic or self._xp.arithmetic.apply(Operation.COPY, (value,), self[key]) is None:
             self._xp.ndarray.__setitem__(self, key, value)
@@ -75,10 +85,10 @@ class _Methods:
         self: Any, dtype: Any, order: Any = "K", casting: Any = None, subok: Any = None, copy: Any = True
     ) -> Array:
         """CuPy's own functions call this too."""
+        if not copy and order == "K" and self.dtype == dtype:
+            return self
         xp, flags = self._xp, self.flags
-        in_order = (
-            order == "K" or (order == "C" and flags.c_contiguous) or (order == "F" and flags.f_contiguous)
-        )
+        in_order = (order == "C" and flags.c_contiguous) or (order == "F" and flags.f_contiguous)
         if not copy and in_order and self.dtype == dtype:
             return self
         if order in ("K", "C", "F") and self.ndim <= 2 and self.dtype in FLOATS and np.dtype(dtype) in FLOATS:

@@ -1,6 +1,7 @@
 """C - A^T y and the entries of R R^T on the device, and which route serves which product."""
 
 import weakref
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -25,6 +26,15 @@ _MOST_PER_THREAD = 64
 """The same for a product with one vector: the nonzeros that a thread of a row's team may get."""
 
 
+@dataclass(eq=False)
+class _Square:
+    dense: Array
+    rows: Array
+    """Of each nonzero."""
+    owner: "weakref.ref[CudaMatrix]"
+    """The matrix whose values are in it."""
+
+
 class CudaPattern:
     def __init__(self, backend: "CudaBackend", places: Places) -> None:
         self.backend, self.places, upload = backend, places, backend.upload
@@ -37,8 +47,7 @@ class CudaPattern:
         self.vector_team_bits = bits_of_team(len(cols) // (2 * self.n))
         self.longest_for_team = _MOST_PER_THREAD << self.vector_team_bits
         self.hubs = upload(np.flatnonzero(lengths > self.longest_for_team).astype(np.int32))
-        self._dense: Array | None = None
-        self._expanded: weakref.ref[CudaMatrix] | None = None
+        self._square: _Square | None = None
         self._sampled = [
             upload(side[: places.sampled].astype(np.int32)) for side in (places.rows, places.cols)
         ]
@@ -50,8 +59,13 @@ class CudaPattern:
         values = backend.xp.empty(count, dtype)
         y = self._no_prox.centre if y is None else y
         inputs = self._first, len(y), self.place, *backend.packed(np.float64, coefficients, y)
-        backend.launch("refresh", dtype, covering(count), count, self.n, *inputs, values)
-        return CudaMatrix(self, values)
+        matrix, square = CudaMatrix(self, values), self._square
+        rest = 0, self.cols, self.cols, values
+        if square is not None and square.dense.dtype == dtype:
+            # After one dense product the next is likely to be dense too, and this saves it a launch.
+            square.owner, rest = weakref.ref(matrix), (1, square.rows, self.cols, square.dense)
+        backend.launch("refresh", dtype, covering(count), count, self.n, *inputs, values, *rest)
+        return matrix
 
     def sample(self, factor: Array) -> Array:
         return self._sample(factor, self._no_prox)[0]
@@ -66,17 +80,21 @@ class CudaPattern:
         return block.shape[1] >= _DENSE_WIDTH and share >= (_DENSE_IN_SLOW_DOUBLE if slow else _DENSE)
 
     def dense(self, matrix: "CudaMatrix") -> Array:
-        """Valid until the next call. All matrices share one array, so its zeros are written only once."""
-        n, dtype = self.n, matrix.values.dtype
-        if self._expanded is None or self._expanded() is not matrix:
-            self._expanded = None
-            if self._dense is None or self._dense.dtype != dtype:
-                self._dense = None
-                self._dense = self.backend.xp.zeros((n, n), dtype)
-            arrays = self.starts, self.cols, matrix.values, self._dense
-            self.backend.launch("expand", dtype, covering(32 * n), n, *arrays)
-            self._expanded = weakref.ref(matrix)
-        return self._dense
+        """Valid until the next call here or to `matrix`. They share one array, and so its zeros."""
+        xp, n, dtype = self.backend.xp, self.n, matrix.values.dtype
+        if self._square is not None and self._square.owner() is matrix:
+            return self._square.dense
+        square, self._square = self._square, None
+        if square is not None and square.dense.dtype == dtype:
+            dense, rows = square.dense, square.rows
+        else:
+            del square
+            dense, rows = xp.zeros((n, n), dtype), xp.empty(len(self.cols), np.int32)
+        self.backend.launch(
+            "expand", dtype, covering(32 * n), n, self.starts, self.cols, matrix.values, rows, dense
+        )
+        self._square = _Square(dense, rows, weakref.ref(matrix))
+        return dense
 
     def _sample(self, factor: Array, prox: Prox) -> tuple[Array, Array, Array]:
         backend, places, dtype = self.backend, self.places, factor.dtype

@@ -95,6 +95,16 @@ def test_writing_in_place_even_where_the_source_overlaps(gpu, function, drawn, v
     same(gpu, *targets)
 
 
+@pytest.mark.parametrize("part", [np.s_[:3], np.s_[1:4], np.s_[:6:2], np.s_[2::-1]])
+def test_slices_that_start_at_the_same_place(gpu, part):
+    arrays = gpu.upload(np.arange(6.0)), np.arange(6.0)
+    for array in arrays:
+        array[:3] += 10
+        array[part] = array[:3].copy() if isinstance(array, np.ndarray) else array[:3]
+        array[:3] = array[:1]
+    same(gpu, *arrays)
+
+
 @pytest.mark.parametrize("shape", [(0,), (7,), (3, 0), (4, 700), (70, 4), (2100,)])
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_sums(gpu, shape, dtype, monkeypatch):

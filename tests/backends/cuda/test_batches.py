@@ -92,6 +92,10 @@ def test_matrices_that_share_the_dense_array_stay_apart(gpu):
     for matrix, entry in ((first, 1), (second, 2), (first, 1), (double, 2), (first, 1), (first, 1)):
         product = gpu.download(matrix @ gpu.upload(block.astype(matrix.values.dtype)))
         assert_allclose(product, np.full((33, 33), entry) @ block, atol=1e-4)
+    later = first.pattern.matrix(twice * 3, np.float32)
+    for matrix, entry in ((later, 6), (first, 1), (later, 6)):
+        product = gpu.download(matrix @ gpu.upload(block.astype(np.float32)))
+        assert_allclose(product, np.full((33, 33), entry) @ block, atol=1e-4)
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
