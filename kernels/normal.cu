@@ -9,8 +9,7 @@ __device__ inline unsigned long long mix(unsigned long long bits) {
 }
 
 // Box and Muller's transform, on two 24-bit uniform numbers. The one under the logarithm is never zero.
-template <typename T>
-__global__ void normal(Index count, Index seed, T* __restrict__ out) {
+extern "C" __global__ void normal(Index count, Index seed, float* __restrict__ out) {
     const unsigned long long stream = mix(seed);
     STRIDE(i, count) {
         const unsigned long long bits = mix(stream + (i + 1) * 0x9e3779b97f4a7c15ull);
@@ -18,4 +17,3 @@ __global__ void normal(Index count, Index seed, T* __restrict__ out) {
         out[i] = sqrtf(-2 * logf(radial)) * cospif(2 * turn);
     }
 }
-BOTH_PRECISIONS(normal)

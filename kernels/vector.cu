@@ -24,16 +24,16 @@ __global__ void sparse_times_vector(Index n, Index team_bits, Index longest, Ind
 }
 BOTH_PRECISIONS(sparse_times_vector)
 
-// A warp to each row.
+// A team to each row. With `add`, the product is added to `out`.
 template <typename T>
-__global__ void dense_times_vector(Index n, const T* __restrict__ matrix, const T* __restrict__ vector,
-                                   T* __restrict__ out) {
-    const Team team(5);
-    const Index row = team.number, columns = row < n ? n : 0;
+__global__ void dense_times_vector(Index n, Index width, Index team_bits, Index add, const T* __restrict__ matrix,
+                                   const T* __restrict__ vector, T* __restrict__ out) {
+    const Team team(team_bits);
+    const Index row = team.number, columns = row < n ? width : 0;
     T sum = 0;
 #pragma unroll 4
-    for (Index c = team.lane; c < columns; c += 32) sum += matrix[row * n + c] * vector[c];
-    sum = team_sum(sum, 32);
-    if (row < n && team.lane == 0) out[row] = sum;
+    for (Index c = team.lane; c < columns; c += team.size) sum += matrix[row * width + c] * vector[c];
+    sum = team_sum(sum, team.size);
+    if (row < n && team.lane == 0) out[row] = add ? out[row] + sum : sum;
 }
 BOTH_PRECISIONS(dense_times_vector)

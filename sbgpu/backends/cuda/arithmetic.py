@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sbgpu.backends.cuda.launch import Launcher, striding
+from sbgpu.backends.cuda.launch import Launch, Launcher, striding
 from sbgpu.backends.protocol import Array
 
 Operation = IntEnum(
@@ -24,7 +24,7 @@ Operation = IntEnum(
 )
 _SINGLE, _DOUBLE, _BOOL = np.dtype(np.float32), np.dtype(np.float64), np.dtype(bool)
 FLOATS = _SINGLE, _DOUBLE
-_KINDS, _SCALAR = {_SINGLE: 0, _DOUBLE: 1, _BOOL: 2}, 3
+KINDS, _SCALAR = {_SINGLE: 0, _DOUBLE: 1, _BOOL: 2}, 3
 _TERMS_PER_BLOCK = 8192
 _MOST_BLOCKS = 1024
 
@@ -105,17 +105,28 @@ class Arithmetic:
             self._launch("join", None, striding(limits[4] - limits[0]), *limits, *four, out)
         return out
 
-    def _sum_rows(self, a: Array, b: Array | None, dtype: np.dtype, divisor: int) -> Array:
-        shape, strides = a.shape, a.strides
+    def prepared_product(self, rows: Array, vector: Array) -> tuple[Array, list[Launch]]:
+        """An array, and the launches that fill it with `rows @ vector`."""
+        launches: list[Launch] = []
+
+        def prepare(*arguments: Any) -> None:
+            launches.append(self._launch.prepared(*arguments))
+
+        return self._sum_rows(rows, vector, vector.dtype, 1, prepare), launches
+
+    def _sum_rows(
+        self, a: Array, b: Array | None, dtype: np.dtype, divisor: int, launch: Any = None
+    ) -> Array:
+        shape, strides, launch = a.shape, a.strides, launch or self._launch
         rows, columns = shape[0] if len(shape) == 2 else 1, shape[-1]
         parts = max(min(columns // _TERMS_PER_BLOCK, _MOST_BLOCKS // max(rows, 1)), 1)
         whole = parts == 1
         out = self._array(shape[:-1], dtype) if whole else self._array((*shape[:-1], parts), _DOUBLE)
-        kinds = _KINDS[out.dtype] | _KINDS[a.dtype] << 2 | (_SCALAR if b is None else _KINDS[b.dtype]) << 4
+        kinds = KINDS[out.dtype] | KINDS[a.dtype] << 2 | (_SCALAR if b is None else KINDS[b.dtype]) << 4
         integers = columns, parts, kinds, strides[0], strides[-1], 0 if b is None else b.strides[0]
         rest = float(divisor if whole else 1), out, a, a if b is None else b
-        self._launch("sum_rows", None, rows * parts, *integers, *rest)
-        return out if whole else self._sum_rows(out, None, dtype, divisor)
+        launch("sum_rows", None, rows * parts, *integers, *rest)
+        return out if whole else self._sum_rows(out, None, dtype, divisor, launch)
 
 
 @lru_cache(maxsize=4096)
@@ -123,7 +134,7 @@ def _plan(operation: int, target: _Layout | None, *operands: _Layout | type) -> 
     """A scalar is given by its type."""
     arrays = [x for x in (*operands, target) if isinstance(x, tuple)]
     scalars = [x for x in operands if not isinstance(x, tuple)]
-    if not arrays or any(len(shape) > 2 or dtype not in _KINDS for shape, _, dtype in arrays):
+    if not arrays or any(len(shape) > 2 or dtype not in KINDS for shape, _, dtype in arrays):
         return None
     if not all(x in (bool, int, float) or issubclass(x, np.floating | np.integer) for x in scalars):
         return None
@@ -141,7 +152,7 @@ def _plan(operation: int, target: _Layout | None, *operands: _Layout | type) -> 
     count, columns = math.prod(shape), shape[-1] if shape else 1
     packed = (columns * dtype.itemsize, dtype.itemsize)[2 - len(shape) :]
     layouts = [target or (shape, packed, dtype), *operands, float, float][:4]
-    kinds = sum((_KINDS[x[2]] if isinstance(x, tuple) else _SCALAR) << 2 * k for k, x in enumerate(layouts))
+    kinds = sum((KINDS[x[2]] if isinstance(x, tuple) else _SCALAR) << 2 * k for k, x in enumerate(layouts))
     strides = [stride for x in layouts for stride in _broadcast_strides(x)]
     integers = count, columns, int(operation), int(working == _SINGLE), kinds, *strides
     return _Plan(shape, dtype, striding(count) if count else 0, integers)

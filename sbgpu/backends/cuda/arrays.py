@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from sbgpu.backends.cuda.arithmetic import FLOATS, Arithmetic, Operation
+from sbgpu.backends.cuda.arithmetic import FLOATS, KINDS, Arithmetic, Operation
 from sbgpu.backends.cuda.launch import Launcher
 from sbgpu.backends.cuda.linalg import Linalg
 from sbgpu.backends.protocol import Array
@@ -60,8 +60,10 @@ class _Methods:
         xp = self._xp
         if not isinstance(other, xp.ndarray):
             return NotImplemented
-        if self.ndim == 1 == other.ndim and (result := xp.arithmetic.dot(self, other)) is not None:
-            return result
+        # For a single number CuPy would compile a reduction.
+        single = self.shape[:-1] in ((), (1,)) and other.shape[1:] in ((), (1,)) and self.ndim and other.ndim
+        if single and (result := xp.arithmetic.dot(self.reshape(-1), other.reshape(-1))) is not None:
+            return result.reshape(self.shape[:-1] + other.shape[1:])
         # cuBLAS takes either order, and CuPy would copy anything else with a kernel of its own.
         left, right = (x if x.flags.forc else x.copy() for x in (self, other))
         return xp.adopt(xp.ndarray.__matmul__(left, right))
@@ -91,7 +93,7 @@ class _Methods:
         in_order = (order == "C" and flags.c_contiguous) or (order == "F" and flags.f_contiguous)
         if not copy and in_order and self.dtype == dtype:
             return self
-        if order in ("K", "C", "F") and self.ndim <= 2 and self.dtype in FLOATS and np.dtype(dtype) in FLOATS:
+        if order in ("K", "C", "F") and self.ndim <= 2 and self.dtype in KINDS and np.dtype(dtype) in FLOATS:
             fortran = order == "F" or (order == "K" and flags.fnc)
             out = xp.empty(self.shape, dtype, order="F" if fortran else "C")
             return xp.arithmetic.apply(Operation.COPY, (self,), out)

@@ -1,7 +1,6 @@
 """The operations of the protocol on a CUDA device. Only `download`, cuSOLVER and the set-up wait for it."""
 
 from collections.abc import Callable
-from functools import partial
 from importlib import import_module
 from typing import Any
 
@@ -11,10 +10,10 @@ import scipy.sparse
 from sbgpu.backends.costs import CostModel, GpuCostModel
 from sbgpu.backends.cuda.arrays import Namespace
 from sbgpu.backends.cuda.clusters import CudaClusters
-from sbgpu.backends.cuda.lanczos import Launch, Recurrence, step_launches
+from sbgpu.backends.cuda.lanczos import Recurrence, can_record, step_launches
 from sbgpu.backends.cuda.launch import Launcher, bits_of_team, covering, striding
 from sbgpu.backends.cuda.linalg import factorise
-from sbgpu.backends.cuda.pattern import CudaMatrix, CudaPattern
+from sbgpu.backends.cuda.pattern import CudaPattern
 from sbgpu.backends.protocol import Array, Clusters, Matrix, Pattern, Prox, Rows
 from sbgpu.errors import DeviceError
 from sbgpu.problem.layout import Places
@@ -58,9 +57,9 @@ class CudaBackend:
         return self.xp.ascontiguousarray(array).get()
 
     def random(self, shape: tuple[int, ...], dtype: type, seed: int) -> Array:
-        out = self.xp.empty(shape, dtype)
-        self.launch("normal", dtype, striding(out.size), out.size, int(seed), out)
-        return out
+        out = self.xp.empty(shape, np.float32)
+        self.launch("normal", None, striding(out.size), out.size, int(seed), out)
+        return out.astype(dtype, copy=False)
 
     def csr(self, matrix: scipy.sparse.csr_array) -> Any:
         if max(matrix.nnz, *matrix.shape) >= 2**31:
@@ -90,17 +89,9 @@ class CudaBackend:
     def batched_lanczos(
         self, matrix: Matrix, scale: Array | None, basis: Array, tridiagonal: Array
     ) -> Callable[[int, int], None] | None:
-        """CuPy refuses to record its libraries' calls, so low-rank terms and operators go step by step."""
-        if isinstance(matrix, CudaMatrix) and matrix.values.dtype == basis.dtype:
-            return Recurrence(self, matrix.multiplier, scale, basis, tridiagonal)
-        if isinstance(matrix, self.xp.ndarray):
-            multiplier = partial(self._dense_multiplier, *self.packed(basis.dtype, matrix))
-            return Recurrence(self, multiplier, scale, basis, tridiagonal)
-        return None
-
-    def _dense_multiplier(self, matrix: Array, vector: Array, out: Array) -> Launch:
-        n = len(out)
-        return self.launch.prepared("dense_times_vector", out.dtype, covering(32 * n), n, matrix, vector, out)
+        if not can_record(self, matrix, basis.dtype):
+            return None
+        return Recurrence(self, matrix, scale, basis, tridiagonal)
 
     def factorise(self, matrix: np.ndarray) -> Callable[[np.ndarray], np.ndarray] | None:
         return factorise(self.xp, matrix)

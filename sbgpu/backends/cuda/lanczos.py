@@ -6,18 +6,45 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from sbgpu.backends.cuda.launch import striding
-from sbgpu.backends.protocol import Array
+from sbgpu.backends.cuda.launch import Launch, bits_of_team, covering, striding
+from sbgpu.backends.cuda.pattern import CudaMatrix
+from sbgpu.backends.maps import Sum
+from sbgpu.backends.protocol import Array, Matrix
 
 if TYPE_CHECKING:
     from sbgpu.backends.cuda.backend import CudaBackend
-
-Launch = Callable[[], None]
 
 _ONE_BLOCK = 8192
 """Up to this order, one launch of one block makes a Lanczos step sooner than three launches of many."""
 _STEPS_IN_GRAPH = 8
 """Each matrix needs a new graph, which costs more than launching its steps once."""
+_MOST_TERMS = 32
+"""A matrix with more low-rank terms is left to cuBLAS."""
+
+
+def can_record(backend: "CudaBackend", matrix: Matrix, dtype: np.dtype) -> bool:
+    """Only our own kernels can be in a graph, because CuPy refuses to record its libraries' calls."""
+    if isinstance(matrix, Sum):
+        few = matrix.operator is None and 0 < len(matrix.weights) <= _MOST_TERMS
+        return few and can_record(backend, matrix.sparse, dtype)
+    if isinstance(matrix, CudaMatrix):
+        return bool(matrix.values.dtype == dtype)
+    return isinstance(matrix, backend.xp.ndarray)
+
+
+def _product_launches(backend: "CudaBackend", matrix: Any, vector: Array, out: Array) -> list[Launch]:
+    def dense(rows: Array, given: Array, *, add: bool) -> Launch:
+        n, bits = len(out), bits_of_team(len(given))
+        arguments = n, len(given), bits, int(add), *backend.packed(out.dtype, rows), given, out
+        return backend.launch.prepared("dense_times_vector", out.dtype, covering(n << bits), *arguments)
+
+    if isinstance(matrix, CudaMatrix):
+        return [matrix.multiplier(vector, out)]
+    if not isinstance(matrix, Sum):
+        return [dense(matrix, vector, add=False)]
+    along, launches = backend.xp.arithmetic.prepared_product((matrix.vectors * matrix.weights).T, vector)
+    sparse = _product_launches(backend, matrix.sparse, vector, out)
+    return [*sparse, *launches, dense(matrix.vectors, along, add=True)]
 
 
 def step_launches(
@@ -41,23 +68,17 @@ class Recurrence:
     """
 
     def __init__(
-        self,
-        backend: "CudaBackend",
-        multiplier: Callable[[Array, Array], Launch],
-        scale: Array | None,
-        basis: Array,
-        tridiagonal: Array,
+        self, backend: "CudaBackend", matrix: Matrix, scale: Array | None, basis: Array, tridiagonal: Array
     ) -> None:
-        """`multiplier(vector, out)` prepares the product."""
         xp, n, dtype = backend.xp, basis.shape[1], basis.dtype
         self._backend, self._first = backend, basis[0]
         self._scale = xp.ones(n, dtype) if scale is None else xp.ascontiguousarray(scale, dtype)
         self._following, product = xp.empty(n, dtype), xp.empty(n, dtype)
         self._position = xp.empty(1, np.int64)
         batch = self._position, self._scale, self._following
-        multiply = multiplier(self._following, product)
+        multiply = _product_launches(backend, matrix, self._following, product)
         finish = step_launches(backend, product, basis, tridiagonal, *batch)
-        self._steps = [[multiply, *finish(step)] for step in range(_STEPS_IN_GRAPH)]
+        self._steps = [[*multiply, *finish(step)] for step in range(_STEPS_IN_GRAPH)]
         move_on = backend.launch.prepared("lanczos_seek", None, 1, _STEPS_IN_GRAPH, 1, self._position)
         self._graph = _recorded(backend.recording_stream, [*self._steps, [move_on]])
 

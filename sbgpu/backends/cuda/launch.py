@@ -11,6 +11,8 @@ import numpy as np
 from sbgpu.clock import off_the_clock
 from sbgpu.errors import DeviceError
 
+Launch = Callable[[], None]
+
 THREADS = 256
 """Threads in a block, as in common.cuh."""
 _BLOCK = (THREADS,)
@@ -98,7 +100,7 @@ class Launcher:
         if blocks:
             (self._kernels.get((name, dtype)) or self.kernel(name, dtype))((blocks,), _BLOCK, arguments)
 
-    def prepared(self, name: str, dtype: Any, blocks: int, *arguments: Any) -> Callable[[], None]:
+    def prepared(self, name: str, dtype: Any, blocks: int, *arguments: Any) -> Launch:
         """The launch, for later. It keeps its arrays alive, and has nothing left to compile or allocate."""
         return partial(self.kernel(name, dtype), (blocks,), _BLOCK, arguments)
 

@@ -6,8 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from sbgpu.backends.cuda.lanczos import Launch
-from sbgpu.backends.cuda.launch import bits_of_team, covering, striding
+from sbgpu.backends.cuda.launch import Launch, bits_of_team, covering, striding
 from sbgpu.backends.protocol import Array, Matrix, Prox
 from sbgpu.backends.structure import compress, density
 from sbgpu.problem.layout import Box, Places

@@ -70,6 +70,7 @@ def test_functions(gpu, first, second, dtype):
         lambda xp, a, b: xp.sqrt(xp.abs(-a)),
         lambda xp, a, b: (a != 0) * a,
         lambda xp, a, b: a.astype(dtype),
+        lambda xp, a, b: (a != 0).astype(dtype),
         lambda xp, a, b: a.astype(dtype, order="F").copy(),
     ):
         same(gpu, function(xp, a, b), function(np, x, y))
@@ -119,6 +120,7 @@ def test_sums(gpu, shape, dtype, monkeypatch):
                 same(gpu, a.mean(axis), x.mean(axis).astype(dtype), rtol)
         if x.ndim == 1:
             same(gpu, a @ a[::-1], (x @ x[::-1]).astype(dtype), rtol)
+            same(gpu, a[None] @ a[:, None], (x[None] @ x[:, None]).astype(dtype), rtol)
         elif x.size:
             same(gpu, a.trace(), x.trace().astype(dtype), rtol)
             same(gpu, a[0] @ a.T, (x[0] @ x.T).astype(dtype), 20 * rtol)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from sbgpu.backends.cuda import clusters, lanczos, open_device
+from sbgpu.backends.cuda import arithmetic, clusters, lanczos, open_device
 from sbgpu.backends.maps import Maps
 from sbgpu.bundle.lanczos import Congruent, largest
 from sbgpu.problem.layout import Places
@@ -68,11 +68,15 @@ def test_an_interrupt_while_recording_leaves_the_device_usable(gpu, monkeypatch)
     assert top(gpu, gpu.upload(dense), 12, 16)[0].values[0] == pytest.approx(np.linalg.eigvalsh(dense)[-1])
 
 
-def test_low_rank_terms_go_step_by_step(gpu):
-    layout, cost, _ = random_layout("mixed", np.random.default_rng(0))
+@pytest.mark.parametrize(("kind", "terms_per_block"), [("mixed", 100), ("mixed", 4), ("operator", 100)])
+def test_low_rank_terms_are_in_the_graph_and_operators_are_not(gpu, kind, terms_per_block, monkeypatch):
+    monkeypatch.setattr(arithmetic, "_TERMS_PER_BLOCK", terms_per_block)
+    layout, cost, _ = random_layout(kind, np.random.default_rng(0))
     maps = Maps(layout, gpu)
-    ritz, _ = top(gpu, maps.slack(gpu.xp.zeros(maps.m)), maps.n, 30)
-    assert ritz.values[0] == pytest.approx(np.linalg.eigvalsh(cost)[-1])
+    slack = maps.slack(gpu.xp.zeros(maps.m))
+    assert lanczos.can_record(gpu, slack, np.float64) == (kind == "mixed")
+    ritz, _ = top(gpu, slack, maps.n, 30)
+    assert ritz.values[0] == pytest.approx(np.linalg.eigvalsh(cost)[-1], rel=1e-10)
 
 
 def test_a_batch_takes_few_launches(runner):
