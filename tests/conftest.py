@@ -9,6 +9,8 @@ from sbgpu.backends import kernel_sets
 # A test with a short time limit must run the same code whether or not the cache is filled.
 kernel_sets._MARGIN = 0.0
 
+pytest_plugins = ["tests.backends.cuda.fixtures"]
+
 if "PYTEST_XDIST_WORKER" in os.environ:
     # The workers already use every core.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")

@@ -12,7 +12,6 @@ from sbgpu.bundle.proximal import Plane
 from sbgpu.problem.flat import flatten
 from sbgpu.problem.layout import lay_out
 from sbgpu.problem.trace import choose_trace
-from tests.backends.cuda.standin import stand_in
 from tests.models.truth import clarabel, random_graph
 
 DENSE = ("low_rank", "approximate_low_rank", "newton")
@@ -131,31 +130,27 @@ def test_dense_metrics_say_when_memory_is_short(metric, monkeypatch):
 
 
 @pytest.mark.parametrize("metric", SECOND_ORDER)
-def test_metrics_on_the_cuda_stand_in(metric):
+def test_metrics_on_the_cuda_back_end(gpu, metric):
     graph = random_graph(7, 1)
     problem = models.max_k_cut(graph, 3) if metric == "diagonal" else models.lovasz_theta(graph)
-    with stand_in():
-        result = sbgpu.solve(problem, metric=metric, device="gpu", tol=1e-3, max_iter=100)
+    result = sbgpu.solve(problem, metric=metric, device="gpu", tol=1e-3, max_iter=100)
     optimum = clarabel(problem)[0]
     assert result.status == "optimal" and -1e-7 <= (result.bound - optimum) / (optimum + 1) <= 1e-3
 
 
-def test_the_diagonal_metric_keeps_large_arrays_on_the_device(monkeypatch):
+def test_the_diagonal_metric_keeps_large_arrays_on_the_device(runner, monkeypatch):
     monkeypatch.setattr("sbgpu.bundle.metrics._START", 10.0)
     inequalities = sbgpu.EntryConstraints(np.arange(200), np.arange(200) + 1, lower=0)
     problem = models.max_cut(generate.random_graph(500, edges=1500)).with_constraints([inequalities])
     sizes, formed = [], []
     monkeypatch.setattr(Diagonal, "_form", lambda *given, form=Diagonal._form: formed.append(form(*given)))
-    with stand_in() as device:
 
-        def watch(progress):
-            if progress.iteration == 1:
-                monkeypatch.setattr(device, "wait", lambda size=0: sizes.append(size))
-            if formed and progress.iteration > 2:
-                monkeypatch.undo()
-                return True
+    def watch(progress):
+        sizes.append(runner.longest_download if progress.iteration > 1 else 0)
+        runner.longest_download = 0
+        return bool(formed) and progress.iteration > 2
 
-        sbgpu.solve(
-            problem, metric="diagonal", device="gpu", bundle_size=4, max_width=8, max_iter=12, callback=watch
-        )
+    sbgpu.solve(
+        problem, metric="diagonal", device="gpu", bundle_size=4, max_width=8, max_iter=12, callback=watch
+    )
     assert formed and 0 < max(sizes) < 8 * problem.n

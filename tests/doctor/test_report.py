@@ -10,7 +10,7 @@ from sbgpu.backends.plain import PlainBackend
 from sbgpu.backends.protocol import Backend, Pattern
 from sbgpu.doctor import report as doctor
 from sbgpu.doctor.cases import Case
-from tests.backends.cuda.standin import CUDARuntimeError, stand_in
+from tests.backends.cuda.standin import stand_in
 
 
 @pytest.fixture(autouse=True)
@@ -55,11 +55,14 @@ def test_a_wrong_answer_is_named(fault, monkeypatch):
     assert [line.split()[0] for line in text.splitlines() if "WRONG" in line] == ["dots"]
 
 
-def test_a_device_that_fails_later_is_reported():
-    with stand_in() as device:
-        device.fail(CUDARuntimeError("illegal address"), after=150, sticky=True)
+def test_a_device_that_fails_later_is_reported(monkeypatch):
+    def fail(*arguments):
+        raise RuntimeError("illegal address")
+
+    monkeypatch.setattr("sbgpu.backends.cuda.backend.CudaBackend.retract", fail)
+    with stand_in():
         report, text = examined()
-    assert not report["ok"] and "gpu: FAILED: CUDARuntimeError: illegal address" in text
+    assert not report["ok"] and "gpu: FAILED: RuntimeError: illegal address" in text
 
 
 def test_every_set_of_kernels_is_compiled_although_one_fails(monkeypatch):

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 import sbgpu
-from tests.backends.cuda.standin import stand_in
 from tests.driver.shapes import SHAPES, excess, instance
 
 CLARABEL_ERROR = 1e-7
@@ -49,9 +48,8 @@ def test_any_stop_gives_a_valid_bound(name, iterations, settings):
 
 
 @every_shape
-def test_on_the_cuda_stand_in(name):
+def test_on_the_cuda_back_end(gpu, name):
     problem, optimum, _ = instance(name, 0)
-    with stand_in():
-        result = sbgpu.solve(problem, device="gpu", tol=1e-2, max_iter=60)
+    result = sbgpu.solve(problem, device="gpu", tol=1e-2, max_iter=60)
     assert (result.status, result.device) == ("optimal", "gpu")
     assert -CLARABEL_ERROR <= excess(result, optimum) <= 1e-2

@@ -4,7 +4,6 @@ import pytest
 import sbgpu
 from sbgpu import generate, models
 from sbgpu.refinement.faces import faces_of
-from tests.backends.cuda.standin import stand_in
 from tests.refinement.test_method import maps_of
 
 
@@ -34,9 +33,8 @@ def test_full_sites_take_few_steps(seed):
     assert result.status == "optimal" and result.state["age"] < 1500 and sbgpu.verify(problem, result)
 
 
-def test_the_bisection_of_a_ring_on_the_cuda_stand_in():
+def test_the_bisection_of_a_ring_on_the_cuda_back_end(gpu):
     """The best X is that of n points spread evenly over a circle."""
-    with stand_in():
-        result = sbgpu.solve(models.bisection(generate.toroidal_graph([8])), device="gpu", tol=1e-3)
+    result = sbgpu.solve(models.bisection(generate.toroidal_graph([8])), device="gpu", tol=1e-3)
     optimum = 4 * (1 - np.cos(np.pi / 4))
     assert result.status == "optimal" and optimum - 2e-3 <= result.bound <= optimum

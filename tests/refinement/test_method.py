@@ -20,7 +20,6 @@ from sbgpu.problem.trace import choose_trace
 from sbgpu.refinement.barrier import barrier_gradient, definite_inverse
 from sbgpu.refinement.factor import useful_width
 from sbgpu.refinement.loads import loads
-from tests.backends.cuda.standin import stand_in
 from tests.models.truth import clarabel
 
 
@@ -60,13 +59,9 @@ def test_the_barrier_is_the_gradient_of_a_weighted_log_determinant():
     assert np.vdot(gradient, move) == pytest.approx(0.7 * slopes[0] / slopes[1], rel=1e-5)
 
 
-def test_a_wide_barrier_on_the_cuda_stand_in():
-    from sbgpu.backends.cuda import open_device
-
+def test_a_wide_barrier_on_the_cuda_back_end(gpu):
     block, weights = np.random.default_rng(0).standard_normal((140, 130), np.float32), np.linspace(1, 2, 140)
-    with stand_in():
-        gpu = open_device()
-        found = gpu.download(barrier_gradient(gpu.xp, gpu.upload(block), gpu.upload(weights), 1.0, 0.01))
+    found = gpu.download(barrier_gradient(gpu.xp, gpu.upload(block), gpu.upload(weights), 1.0, 0.01))
     np.testing.assert_allclose(
         found, barrier_gradient(np, block.astype(float), weights, 1.0, 0.01), atol=1e-6
     )

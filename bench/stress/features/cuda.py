@@ -1,6 +1,10 @@
-"""The CUDA back end, on the tests' stand-in for a device. That is slow, so it gets few iterations."""
+"""The CUDA back end: on the PTX runner if this runs under it, and otherwise on the stand-in for CuPy.
+
+Both are slow, so it gets few iterations.
+"""
 
 import shutil
+from contextlib import nullcontext
 
 import numpy as np
 
@@ -9,7 +13,8 @@ from bench.stress.trial import Trial, way
 
 @way(1, lambda trial: trial.settings.get("method") == "bundle" and bool(shutil.which("g++")))
 def emulated_gpu(trial: Trial, generator: np.random.Generator) -> None:
+    from tests.backends.cuda import ptx
     from tests.backends.cuda.standin import stand_in
 
-    with stand_in():
+    with nullcontext() if ptx.installed() else stand_in():
         trial.solve(to_end=False, device="gpu", max_iter=int(generator.integers(1, 20)))

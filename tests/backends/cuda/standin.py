@@ -1,12 +1,15 @@
-"""A strict stand-in for CuPy, on the emulator.
+"""Just enough of CuPy, made of NumPy, to put the back end's launches on the emulator.
 
-with stand_in() as device:
+with stand_in(reverse=True):
     result = sbgpu.solve(problem, device="gpu")
+
+It says nothing about what CuPy accepts, or about waits, memory and failures. The PTX runner tests those.
 """
 
 import sys
 import weakref
-from contextlib import contextmanager
+from collections import Counter
+from contextlib import contextmanager, nullcontext
 from functools import partial
 from types import ModuleType, SimpleNamespace
 
@@ -15,230 +18,209 @@ import scipy.linalg
 import scipy.sparse
 
 from tests.backends.cuda import emulator
-from tests.backends.cuda.arrays import Device, OutOfMemoryError, lift, ndarray, operand, wrap
 
-_FUNCTIONS = {
-    "abs absolute sqrt square exp log log1p sign negative reciprocal floor ceil": ("s", "out dtype"),
-    "isfinite isnan isinf logical_not": ("s", "out"),
-    "add subtract multiply divide power maximum minimum hypot copysign": ("ss", "out dtype"),
-    "logical_and logical_or": ("ss", "out"),
-    "sum mean prod max min any all argmax argmin": ("ah", "axis keepdims"),
-    "cumsum sort argsort count_nonzero flip": ("ah", "axis"),
-    "ascontiguousarray zeros_like ones_like": ("ah", "dtype"),
-    "full_like": ("ah", "dtype"),
-    "zeros ones": ("hh", "dtype"),
-    "full": ("hhh", "dtype"),
-    "eye arange": ("hhh", "dtype"),
-    "concatenate stack": ("lh", "axis"),
-    "hstack vstack column_stack": ("l", ""),
-    "where clip": ("ass", ""),
-    "dot matmul": ("aa", "out"),
-    "outer vdot": ("aa", ""),
-    "take": ("aa", "axis"),
-    "diag triu tril trace broadcast_to reshape tile": ("ah", ""),
-}
-"""einsum is left out on purpose: CuPy turns it into batches of matrix products, however small."""
-_WAITING = {"flatnonzero nonzero unique": ("a", ""), "bincount": ("aa", "minlength")}
+_MEMORY = 2**33
 
 
-class CUDARuntimeError(RuntimeError):
-    pass
+def _wrap(value, kind=None):
+    """Reductions give 0-d arrays, never scalars."""
+    if isinstance(value, tuple):
+        return tuple(map(_wrap, value))
+    if not isinstance(value, np.ndarray | np.generic):
+        return value
+    array = object.__new__(kind or ndarray)
+    array._host = np.asarray(value)
+    return array
 
 
-class CompileException(Exception):
-    pass
+def _unwrap(value):
+    if isinstance(value, np.ndarray):
+        raise TypeError("an array on the host was given to the device")
+    if type(value) in (tuple, list):
+        return type(value)(map(_unwrap, value))
+    return value._host if isinstance(value, ndarray) else value
 
 
-def asarray(a, dtype=None):
-    if isinstance(a, ndarray):
-        return a if dtype is None else a.astype(dtype, copy=False)
-    Device.current.call()
-    host = np.array(a, dtype)
-    Device.current.uploaded += host.nbytes
-    return wrap(host)
+def _lift(function):
+    def lifted(*arguments, **options):
+        # A device raises no floating-point warnings.
+        with np.errstate(all="ignore"):
+            result = function(*_unwrap(arguments), **{name: _unwrap(x) for name, x in options.items()})
+        arrays = [x for x in (*arguments, *options.values()) if isinstance(x, ndarray)]
+        for array in arrays:
+            if result is array._host:
+                return array
+        is_view = arrays and getattr(result, "base", None) is not None
+        return _wrap(result, type(arrays[0]) if is_view else None)
+
+    return lifted
 
 
-def _silent(function):
-    """cuSOLVER's failures give NaN and no exception, and its matrices come in Fortran order."""
-
-    def solve(*arrays):
-        try:
-            result = function(*arrays)
-        except np.linalg.LinAlgError:
-            if Device.current.checks_solver:
-                raise
-            result = function(np.eye(len(arrays[0]), dtype=arrays[0].dtype), *arrays[1:])
-            for part in result if isinstance(result, tuple) else [result]:
-                part.fill(np.nan)
-        return (
-            tuple(map(np.asfortranarray, result)) if isinstance(result, tuple) else np.asfortranarray(result)
-        )
-
-    return lift(solve, "aa", waits=True)
+def _index(key):
+    """It may hold arrays of the host. With an ellipsis, NumPy gives a 0-d view and not a scalar."""
+    parts = [x._host if isinstance(x, ndarray) else x for x in (key if isinstance(key, tuple) else [key])]
+    return (*parts,) if any(part is ... for part in parts) else (*parts, ...)
 
 
-@contextmanager
-def errstate(*, linalg):
-    Device.current.checks_solver = linalg == "raise"
-    try:
-        yield
-    finally:
-        Device.current.checks_solver = False
+class ndarray:
+    __module__ = "cupy"
+    __array_ufunc__ = __hash__ = None
+    __slots__ = ("_host",)
+
+    def __init__(self, shape, dtype=float, order="C"):
+        """Poisoned, so that a number that is read before it is written shows."""
+        self._host = np.full(shape, np.nan if np.dtype(dtype).kind == "f" else -(2**30), dtype, order)
+
+    def __array__(self, dtype=None, copy=None):
+        raise TypeError("an array on the device was given to the host")
+
+    def __getitem__(self, key):
+        return _wrap(self._host[_index(key)], type(self))
+
+    def __setitem__(self, key, value):
+        self._host[_index(key)] = _unwrap(value)
+
+    def view(self, type):
+        return _wrap(self._host.view(), type)
+
+    def get(self):
+        return self._host.copy(order="C")
+
+    def set(self, host):
+        np.copyto(self._host, host, casting="no")
+
+    T = property(lambda self: self.transpose())
+    data = property(lambda self: SimpleNamespace(ptr=self._host.ctypes.data))
 
 
-def syrk(trans, a, out, lower):
+_BINARY = ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "matmul", "and", "or")
+_SPECIAL = [form + name for name in _BINARY for form in ("", "r", "i")]
+_SPECIAL += ["lt", "le", "gt", "ge", "eq", "ne", "neg", "abs", "invert", "bool", "int", "float", "len"]
+for _name, _member in vars(np.ndarray).items():
+    if _name not in vars(ndarray) and (_name[0] != "_" or _name.strip("_") in _SPECIAL):
+        _read = property(lambda self, name=_name: getattr(self._host, name))
+        setattr(ndarray, _name, _lift(_member) if callable(_member) else _read)
+
+
+def _asarray(array, dtype=None):
+    if isinstance(array, ndarray):
+        return array if dtype is None else array.astype(dtype, copy=False)
+    return _wrap(np.array(array, dtype))
+
+
+def _in_fortran_order(function):
+    """As NVIDIA's libraries answer, so that a kernel that is handed such a result is caught."""
+
+    def reordered(*arguments, **options):
+        result = function(*arguments, **options)
+        reorder = partial(np.asarray, order="F")
+        return tuple(map(reorder, result)) if isinstance(result, tuple) else reorder(result)
+
+    return _lift(reordered)
+
+
+@_lift
+def _syrk(trans, a, out, lower):
     """The other triangle is left as it was."""
     assert trans == "N" and not lower
-    Device.current.call()
-    np.copyto(operand(out), operand(a) @ operand(a).T, where=np.tri(len(a), dtype=bool).T)
+    np.copyto(out, a @ a.T, where=np.tri(len(a), dtype=bool).T)
     return out
-
-
-class Stream:
-    """Only for recording. Like a real graph, the result does not keep its arrays alive."""
-
-    def __init__(self, non_blocking):
-        self._device = Device.current
-
-    def __enter__(self):
-        return self
-
-    def __exit__(self, *error):
-        assert self._device.recording is None
-
-    def begin_capture(self):
-        self._device.call()
-        self._device.recording = []
-
-    def end_capture(self):
-        device = self._device
-        launches, device.recording = device.recording, None
-
-        def launch():
-            device.call()
-            device.replays += 1
-            for kernel, grid, block, args in launches:
-                kernel(grid, block, [arg() if isinstance(arg, weakref.ref) else arg for arg in args])
-
-        return SimpleNamespace(launch=launch)
-
-
-class RawModule:
-    def __init__(self, code, *, name_expressions=None):
-        self._code, self._names = code, name_expressions or ()
-
-    def get_function(self, name):
-        device = Device.current
-        device.call()
-        if '#include "' in self._code:
-            raise CompileException("cannot open source file")
-        if name not in self._names and f'extern "C" __global__ void {name}(' not in self._code:
-            raise CUDARuntimeError(f"named symbol not found: {name}")
-
-        def run(grid, block, arguments):
-            device.launches[name] += 1
-            emulator.kernels(device.sanitize).launch(name, *grid, *block, arguments, reverse=device.reverse)
-
-        def kernel(grid, block, args):
-            assert isinstance(args, tuple)
-            arguments = list(map(operand, args))
-            if device.recording is None:
-                device.call()
-                run(grid, block, arguments)
-            else:
-                held = [weakref.ref(arg) if isinstance(arg, np.ndarray) else arg for arg in arguments]
-                device.recording.append((run, grid, block, held))
-
-        return kernel
 
 
 class csr_matrix:
     __module__ = "cupyx.scipy.sparse"
 
-    def __init__(self, arg1, shape=None):
-        if not all(isinstance(part, ndarray) and part.ndim == 1 for part in arg1):
-            raise ValueError("data, indices, and indptr must be 1-D cupy arrays")
-        Device.current.wait(8)
-        (self.data, self.indices, self.indptr), self.shape = arg1, shape
-        self.has_canonical_format = None
+    def __init__(self, parts, shape):
+        self._host = scipy.sparse.csr_matrix(_unwrap(parts), shape)
+        assert self._host.has_canonical_format, "cuSPARSE needs sorted indices without repeats"
 
     def get(self):
-        Device.current.wait(self.data.nbytes + self.indices.nbytes + self.indptr.nbytes)
-        return self._host().copy()
+        return self._host.copy()
 
     def __matmul__(self, other):
-        Device.current.call()
-        host = self._host()
-        if self.has_canonical_format is None:
-            Device.current.wait(1)
-        elif self.has_canonical_format:
-            assert host.has_canonical_format, "cuSPARSE was promised sorted indices without repeats"
-        return wrap(np.asfortranarray(host @ operand(other, scalars=False)))
-
-    def _host(self):
-        return scipy.sparse.csr_matrix(
-            tuple(map(operand, (self.data, self.indices, self.indptr))), self.shape
-        )
+        return _in_fortran_order(self._host.__matmul__)(other)
 
 
-def _lifted(table, **options):
-    return {
-        name: lift(getattr(np, name), *rules, **options)
-        for names, rules in table.items()
-        for name in names.split()
-    }
+class Device:
+    """It also serves as every module of kernels and as every stream."""
+
+    def __init__(self, reverse=False, sanitize=False):
+        self.launches = Counter()
+        self._kernels, self._reverse, self._graph = emulator.kernels(sanitize), reverse, None
+
+    def get_function(self, name):
+        return lambda grid, block, arguments: self._launch(name, *grid, *block, _unwrap(arguments))
+
+    def _launch(self, name, blocks, threads, arguments):
+        if self._graph is None:
+            self.launches[name] += 1
+            self._kernels.launch(name, blocks, threads, arguments, reverse=self._reverse)
+        else:
+            # Like a real graph, it does not keep its arrays alive.
+            held = [weakref.ref(x) if isinstance(x, np.ndarray) else lambda x=x: x for x in arguments]
+            self._graph.append(lambda: self._launch(name, blocks, threads, [get() for get in held]))
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *error):
+        assert self._graph is None
+
+    def begin_capture(self):
+        self._graph = []
+
+    def end_capture(self):
+        nodes, self._graph = self._graph, None
+        return SimpleNamespace(launch=lambda: [node() for node in nodes])
 
 
-def modules(device):
-    """The public names of each module, by the module's name in CuPy."""
+def _from(source, lift):
+    """A module's `__getattr__`."""
 
-    def answer(value):
-        device.call()
-        return value
+    def find(name):
+        if name.startswith("_"):
+            raise AttributeError(name)
+        found = getattr(source, name)
+        return lift(found) if callable(found) and not isinstance(found, type) else found
 
-    major, minor = device.capability
-    runtime = {
-        "CUDARuntimeError": CUDARuntimeError,
-        "getDeviceCount": lambda: answer(1),
-        "getDevice": lambda: answer(0),
-        "getDeviceProperties": lambda number: answer({"name": b"Stand-in", "major": major, "minor": minor}),
-        "memGetInfo": lambda: answer((device.capacity - device.used, device.capacity)),
-        "driverGetVersion": lambda: 13000,
-        "runtimeGetVersion": lambda: 13000,
-    }
-    linalg = {
-        name: _silent(getattr(np.linalg, name)) for name in ("eigh", "eigvalsh", "inv", "solve", "cholesky")
-    }
-    top = {name: getattr(np, name) for name in ("float32", "float64", "int32", "int64", "inf", "newaxis")}
-    top |= {"ndarray": ndarray, "RawModule": RawModule, "asarray": asarray, "empty": ndarray}
-    top["empty_like"] = lambda prototype: ndarray(prototype.shape, prototype.dtype)
-    top["get_default_memory_pool"] = lambda: SimpleNamespace(
-        free_all_blocks=lambda: None, total_bytes=lambda: device.used, get_limit=lambda: device.pool_limit
-    )
-    top["may_share_memory"] = lambda a, b: np.may_share_memory(operand(a), operand(b))
+    return find
+
+
+def _modules(device, major, minor):
+    pool = SimpleNamespace(free_all_blocks=lambda: None, get_limit=lambda: 0)
     triangular = partial(scipy.linalg.solve_triangular, check_finite=False)
     return {
-        "cupy": top | _lifted(_FUNCTIONS) | _lifted(_WAITING, waits=True),
-        "cupy.linalg": linalg | {"norm": lift(np.linalg.norm, "a", "axis keepdims")},
-        "cupy.cublas": {"syrk": syrk},
-        "cupy.cuda": {"Stream": Stream},
-        "cupy.cuda.runtime": runtime,
-        "cupy.cuda.compiler": {"CompileException": CompileException},
-        "cupy.cuda.memory": {"OutOfMemoryError": OutOfMemoryError},
-        "cupyx": {"errstate": errstate},
-        "cupyx.scipy.linalg": {"solve_triangular": lift(triangular, "aa", "trans overwrite_b")},
+        "cupy": {
+            "__getattr__": _from(np, _lift),
+            "ndarray": ndarray,
+            "empty": ndarray,
+            "asarray": _asarray,
+            "RawModule": lambda code, name_expressions: device,
+            "get_default_memory_pool": lambda: pool,
+        },
+        "cupy.linalg": {"__getattr__": _from(np.linalg, _in_fortran_order)},
+        "cupy.cublas": {"syrk": _syrk},
+        "cupy.cuda": {"Stream": lambda non_blocking: device},
+        "cupy.cuda.compiler": {"CompileException": type("CompileException", (Exception,), {})},
+        "cupy.cuda.runtime": {
+            "getDeviceCount": lambda: 1,
+            "getDevice": lambda: 0,
+            "getDeviceProperties": lambda number: {"name": b"Stand-in", "major": major, "minor": minor},
+            "memGetInfo": lambda: (_MEMORY, _MEMORY),
+            "driverGetVersion": lambda: 13000,
+            "runtimeGetVersion": lambda: 13000,
+        },
+        "cupyx": {"errstate": lambda linalg: nullcontext()},
+        "cupyx.scipy.linalg": {"solve_triangular": _lift(triangular)},
         "cupyx.scipy.sparse": {"csr_matrix": csr_matrix},
-        "cupy_backends.cuda.api.runtime": {"CUDARuntimeError": CUDARuntimeError},
     }
 
 
 @contextmanager
-def stand_in(**options):
-    """Be CuPy for a while, and give the `Device` that counts. Skips the test if there is no g++."""
-    device, before = Device(**options), Device.current
-    emulator.kernels(device.sanitize)
-    made = {}
-    for name, contents in modules(device).items():
+def stand_in(*, capability=(8, 0), **options):
+    """Be CuPy for a while, and give the `Device`. Skips the test if there is no g++."""
+    device, made = Device(**options), {}
+    for name, contents in _modules(device, *capability).items():
         made[name] = ModuleType(name)
         vars(made[name]).update(contents)
         parent, _, child = name.rpartition(".")
@@ -246,11 +228,9 @@ def stand_in(**options):
             setattr(made[parent], child, made[name])
     real = {name: sys.modules[name] for name in made if name in sys.modules}
     sys.modules.update(made)
-    Device.current = device
     try:
         yield device
     finally:
-        Device.current = before
         for name in made:
             del sys.modules[name]
         sys.modules.update(real)

@@ -9,20 +9,17 @@ import pytest
 
 from sbgpu.backends.cuda import launch
 from sbgpu.errors import DeviceError
-from tests.backends.cuda.tools import program, real_cupy, require
+from tests.backends.cuda.tools import program, require
 
 FILES = sorted(path.name for path in launch.kernel_folder().glob("*.cu"))
 
 
 @pytest.mark.parametrize("architecture", [75, 80, 90, 120])
 @pytest.mark.parametrize("file", FILES)
-def test_nvrtc_compiles_without_spills(file, architecture):
-    cupy = real_cupy()
-    try:
-        version = cupy.cuda.nvrtc.getVersion()
-        options = cupy._core.core.assemble_cupy_compiler_options(())
-    except (ImportError, RuntimeError, OSError) as error:
-        require(False, f"NVRTC or its headers are not installed: {error}")
+def test_nvrtc_compiles_without_spills(runner, file, architecture):
+    import cupy
+
+    version, options = cupy.cuda.nvrtc.getVersion(), cupy._core.core.assemble_cupy_compiler_options(())
     require(architecture < 120 or version >= (12, 8), "this NVRTC is too old for sm_120")
     # The public route asks the device for its architecture. Without --no-cache, ptxas may not run at all.
     options += ("-ftz=true", f"-arch=sm_{architecture}", "--device-as-default-execution-space")

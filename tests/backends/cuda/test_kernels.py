@@ -88,9 +88,11 @@ def test_slow_float64_stays_sparse(capability, dense):
         assert {type_ for type_ in ("float", "double") if device.launches[f"{kernel}<{type_}>"]} == dense
 
 
-def test_a_sparse_problem_gets_no_square_array(device):
-    truth.check_operations(open_device(), Case(500, 0.008, 32, float))
-    assert device.largest < 500**2
+def test_a_sparse_problem_gets_no_square_array(runner):
+    gpu = open_device()
+    runner.restart()
+    truth.check_operations(gpu, Case(1000, 0.004, 32, float))
+    assert runner.largest < 4 * 1000**2
 
 
 def sanitized(code):

@@ -14,7 +14,6 @@ from sbgpu.backends.protocol import Prox
 from sbgpu.bundle.lanczos import largest
 from sbgpu.driver.memory import device_bytes
 from sbgpu.settings import METRICS
-from tests.backends.cuda.standin import stand_in
 from tests.backends.truth import random_layout
 
 
@@ -85,61 +84,65 @@ def test_cupy_arrays_are_accepted(gpu):
         assert models.max_cut(given).fingerprint() == models.max_cut(matrix).fingerprint()
 
 
-def traffic(n, model):
+def traffic(runner, n, model):
     """Bytes and waits in each iteration but the first, with the width and the steps held fixed."""
     problem, marks = model(generate.random_graph(n, edges=3 * n)), []
-    with stand_in() as device:
 
-        def mark(progress):
-            marks.append((device.uploaded + device.downloaded, device.waits))
+    def mark(progress):
+        marks.append((runner.uploaded + runner.downloaded, runner.waits))
 
-        sbgpu.solve(problem, device="gpu", max_iter=4, max_width=8, refine_steps=3, callback=mark)
+    sbgpu.solve(problem, device="gpu", max_iter=4, max_width=8, refine_steps=3, callback=mark)
     return np.diff(marks, axis=0)
 
 
 @pytest.mark.parametrize("model", [models.max_cut, lambda graph: models.frequency_assignment(graph, k=3)])
-def test_traffic_does_not_grow_with_the_problem(model):
-    small, large = traffic(200, model), traffic(3000, model)
+def test_traffic_does_not_grow_with_the_problem(runner, model):
+    small, large = traffic(runner, 200, model), traffic(runner, 3000, model)
     assert np.median(large[:, 0]) <= 1.5 * small[:, 0].max() and large[:, 1].max() <= 40
     assert np.median(large[:, 0]) < 4 * 3000, "less than one float32 vector"
 
 
-def test_products_and_steps_do_not_wait(device):
+def test_products_and_steps_do_not_wait(runner):
     gpu = open_device()
     maps = Maps(random_layout("mixed", np.random.default_rng(0))[0], gpu)
     factor, y = gpu.random((maps.n, 40), np.float32, 0), gpu.xp.zeros(maps.m)
-    before = device.waits, device.uploaded
+    before = runner.waits, runner.uploaded
     slack = maps.slack(maps.image_and_step(factor, Prox(maps.box, y, maps.unit_steps)).y, np.float32)
     for block in (factor, factor[:, :3], factor[:, 0]):
         assert (slack @ block).shape == block.shape
-    assert (device.waits, device.uploaded) == before
+    assert (runner.waits, runner.uploaded) == before
 
 
-def test_lanczos_waits_once_a_batch(device):
+def test_lanczos_waits_once_a_batch(runner):
     gpu, n = open_device(), 400
-    matrix, start = gpu.csr(ring(n)), gpu.random((n,), np.float64, 0)
-    before = device.waits
+    matrix, start = gpu.upload(ring(n).toarray()), gpu.random((n,), np.float64, 0)
+    before = runner.waits
     ritz, steps = largest(
         gpu, matrix, np.float64, start, gpu.xp.zeros((n, 0)), count=2, accuracy=0, max_steps=150
     )
-    assert steps == 150 and device.waits - before <= 12
+    assert steps == 150 and runner.waits - before <= 12
     assert 1.99 < ritz.values[0] <= 2 + 1e-12
 
 
-@pytest.mark.parametrize(("edges", "width"), [(600, 8), (3000, 32)])
-def test_the_memory_estimate_covers_the_peak(device, edges, width):
-    problem = models.frequency_assignment(generate.random_graph(200, edges=edges), k=20)
+@pytest.mark.parametrize(("edges", "width"), [(1200, 8), (12_000, 32)])
+def test_the_memory_estimate_covers_the_peak(runner, edges, width):
+    problem = models.frequency_assignment(generate.random_graph(400, edges=edges), k=20)
+    before = runner.used
     sbgpu.solve(problem, device="gpu", max_iter=4, max_width=width, refine_steps=2)
-    assert device.peak <= device_bytes(200, 200 + edges, 200 + edges, width)
+    assert runner.peak - before <= device_bytes(400, 400 + edges, 400 + edges, width)
 
 
-@pytest.mark.parametrize("limit", ["capacity", "pool_limit"])
-def test_memory_caps_the_width(limit):
+@pytest.mark.parametrize("limited", ["device", "pool"])
+def test_memory_caps_the_width(runner, limited):
     problem = models.frequency_assignment(generate.random_graph(100, edges=2000), k=20)
-    widths = []
-    for capacity in (2**33, device_bytes(100, 2100, 2100, 10) / 0.9 + 1000):
-        with stand_in(**{limit: int(capacity)}):
-            result = sbgpu.solve(problem, device="gpu", max_iter=2, refine_steps=2)
+    pool, widths = open_device().xp.get_default_memory_pool(), []
+    for room in (2**33, device_bytes(100, 2100, 2100, 10) / 0.9 + 1000):
+        runner.restart()
+        if limited == "pool":
+            pool.set_limit(runner.used + int(room))
+        else:
+            runner.capacity = runner.used + int(room)
+        result = sbgpu.solve(problem, device="gpu", max_iter=2, refine_steps=2)
         assert result.status == "iteration_limit"
         widths.append(max(progress.width for progress in result.history))
     assert widths[0] > 10 >= widths[1]

@@ -15,11 +15,3 @@ def program(name):
     path = shutil.which(name)
     require(path, f"{name} is not installed")
     return path
-
-
-def real_cupy():
-    try:
-        import cupy
-    except ImportError as error:
-        require(False, f"CuPy is not installed: {error}")
-    return cupy

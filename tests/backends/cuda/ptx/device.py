@@ -18,7 +18,8 @@ ILLEGAL_ADDRESS, LAUNCH_FAILURE = 700, 719
 """Two of CUDA's errors, for `Device.fail`."""
 
 _SETTINGS = {"dry": False, "capacity": 2**33, "count": 1, "major": 8, "minor": 0}
-_COUNTS = ("calls", "launches", "graph_launches", "library_calls", "waits", "uploaded", "downloaded")
+_COUNTS = ("calls", "launches", "graph_launches", "library_calls", "waits")
+_COUNTS += ("uploaded", "downloaded", "longest_download")
 _HOOKS = {
     "load": CFUNCTYPE(c_void_p, c_char_p),
     "find": CFUNCTYPE(c_void_p, c_void_p, c_char_p),
@@ -41,8 +42,10 @@ class Device(ctypes.Structure):
     launches        Kernels, fills and copies within the device. One in a graph counts when it is captured.
     graph_launches, library_calls
     waits           Times that the host waited, with something to wait for.
-    uploaded, downloaded    Bytes.
-    used, peak, largest     Bytes from cudaMalloc, so with all that CuPy's pool holds.
+    uploaded, downloaded, longest_download
+                    Bytes.
+    used, peak, largest
+                    Bytes from cudaMalloc, so with all that CuPy's pool holds.
     seconds         CPU time that went into playing the device.
     """
 

@@ -38,13 +38,15 @@ _ROUTINES = {cython_blas: "gemm gemv syrk trsm", cython_lapack: "potrf potrs get
 def link() -> ctypes.CDLL:
     if "cupy" in sys.modules:
         raise RuntimeError("the PTX runner must be installed before CuPy is imported")
-    headers = _headers()
+    packages = Path(find_spec("cupy_backends").origin).parents[1]
+    headers = _headers(packages)
     library = _library(headers)
     for module, names in _ROUTINES.items():
         for name in (letter + stem for stem in names.split() for letter in "sd"):
             library.provide_routine(name.encode(), _pointer(module.__pyx_capi__[name]))
-    folder = Path(find_spec("cupy_backends").origin).parent / "cuda"
-    _reveal(folder.parents[1])
+    # CuPy looks for NVRTC and the headers in site-packages, but `pip install --target` puts them beside it.
+    site.getsitepackages = lambda *prefixes: [str(packages)]
+    folder = packages / "cupy_backends" / "cuda"
     (runtime,) = folder.glob("api/runtime.*.so")
     if "cudaMalloc" in (own := _symbols(runtime, "t")):
         _replace_libraries(library, folder, headers)
@@ -56,16 +58,10 @@ def link() -> ctypes.CDLL:
     return library
 
 
-def _reveal(folder: Path) -> None:
-    """CuPy looks for NVRTC only in site-packages, and would miss it after `pip install --target`."""
-    usual = site.getsitepackages
-    site.getsitepackages = lambda *prefixes: list(dict.fromkeys([str(folder), *usual(*prefixes)]))
-
-
-def _headers() -> Path:
+def _headers(packages: Path) -> Path:
     """The runtime's, so that the compiler checks each signature and structure against this version's."""
     for package in ("nvidia-cuda-runtime", "nvidia-cuda-runtime-cu12"):
-        for distribution in metadata.distributions(name=package):
+        for distribution in metadata.distributions(name=package, path=[str(packages)]):
             (header,) = (file for file in distribution.files if file.name == "cuda_runtime_api.h")
             return Path(header.locate()).parent
     raise ImportError("the CUDA runtime's headers are missing: install cuda-toolkit[cudart,nvrtc]")

@@ -3,8 +3,6 @@
 import numpy as np
 import pytest
 
-pytestmark = pytest.mark.gpu
-
 CODE = """
 extern "C" __global__ void add(double* x, double amount) { x[threadIdx.x] += amount; }
 extern "C" __global__ void misaligned(char* x) { *(double*)(x + 4) = 1; }

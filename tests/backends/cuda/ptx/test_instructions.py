@@ -30,7 +30,6 @@ def evaluate(type_, expressions, *inputs):
     return dict(zip(expressions, out.get(), strict=True))
 
 
-@pytest.mark.gpu
 @pytest.mark.parametrize(("type_", "dtype"), [("float", np.float32), ("double", np.float64)])
 def test_floating_point(runner, type_, dtype):
     generator = np.random.default_rng(0)
@@ -65,7 +64,6 @@ def test_floating_point(runner, type_, dtype):
             np.testing.assert_allclose(result, expected, 8 * np.finfo(dtype).eps, 1e-37, err_msg=text)
 
 
-@pytest.mark.gpu
 def test_directed_rounding(runner):
     a, b, c = given = np.random.default_rng(1).standard_normal((3, COUNT))
     down, up, short = evaluate(
@@ -77,7 +75,6 @@ def test_directed_rounding(runner):
     assert (short.view(np.uint64) == a.view(np.uint64) >> 29 << 29).all()
 
 
-@pytest.mark.gpu
 @pytest.mark.parametrize(("type_", "bits"), [("int", 32), ("long long", 64)])
 def test_integers(runner, type_, bits):
     generator, dtype, long = np.random.default_rng(2), np.dtype(f"i{bits // 8}"), "ll" * (bits == 64)
@@ -110,7 +107,6 @@ def test_integers(runner, type_, bits):
         assert [number % 2**bits for number in result.tolist()] == expected, text
 
 
-@pytest.mark.gpu
 def test_threads_that_meet(runner):
     given = np.random.default_rng(3).integers(-99, 99, (3, COUNT), np.int32)
     a, k = given[0], np.arange(COUNT)

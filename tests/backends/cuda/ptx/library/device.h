@@ -31,7 +31,7 @@ struct Kernel;
 // Field for field the `Device` of device.py, which says what each means.
 struct Device {
     int64_t dry, capacity, count, major, minor;
-    int64_t calls, launches, graph_launches, library_calls, waits, uploaded, downloaded;
+    int64_t calls, launches, graph_launches, library_calls, waits, uploaded, downloaded, longest_download;
     int64_t used, peak, largest;
     int64_t fail_after, fail_code, fail_sticky, broken;
     double seconds;

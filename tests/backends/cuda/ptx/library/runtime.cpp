@@ -3,7 +3,8 @@
 
 // For device.py and the stubs.
 
-API int unsupported(const char* name) { return fault(std::string(name) + " is not implemented"); }
+// Every library has an error with the number 1.
+API int unsupported(const char* name) { return fault(std::string(name) + " is not implemented", cudaError_t(1)); }
 API void record_fault(const char* text) { fault(text); }
 API void finish() { LOCKED; finish_all(); }
 
@@ -189,6 +190,7 @@ API cudaError_t cudaMemcpyAsync(void* to, const void* from, size_t size, cudaMem
     auto copy = [=] { down ? download(to, from, size) : void(memmove(to, from, size)); };
     if (!up && !down) return ++device.launches, compute(stream, copy);
     (up ? device.uploaded : device.downloaded) += size;
+    if (down) device.longest_download = std::max<int64_t>(device.longest_download, size);
     if (holder(up ? from : to, size)) return submit(stream, copy);
     // Pageable memory is read before the call returns, or written after a wait. A graph can do neither.
     if (resolve(stream)->capture) return invalidate(resolve(stream));

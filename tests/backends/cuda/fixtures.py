@@ -1,3 +1,5 @@
+"""The fixtures for tests of the CUDA back end, in any folder. docs/gpu-testing.md says which to use."""
+
 import pytest
 
 from sbgpu.backends.cuda import open_device
@@ -6,10 +8,11 @@ from tests.backends.cuda import ptx
 from tests.backends.cuda.standin import stand_in
 
 
-@pytest.fixture
-def device():
-    with stand_in() as device:
-        yield device
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "runner" in item.fixturenames:
+            item.add_marker(pytest.mark.gpu)
 
 
 @pytest.fixture(autouse=True)
@@ -25,20 +28,24 @@ def _no_faults():
 def runner():
     """The PTX runner's `Device`, with its counts at zero and CuPy's pool empty."""
     if not (runner := ptx.installed()):
-        pytest.skip("needs the PTX runner: python -m tests.backends.cuda.ptx -m pytest")
+        pytest.skip("needs the PTX runner, which .ci/cupy starts")
     runner.restart()
     return runner
 
 
 @pytest.fixture(params=["emulated", pytest.param("real", marks=pytest.mark.gpu)])
 def gpu(request):
-    """The CUDA back end, on the stand-in and then on a device if there is one."""
+    """The CUDA back end: on the stand-in, and then on the real CuPy with a device or the PTX runner."""
     if request.param == "emulated":
-        request.getfixturevalue("device")
-        return open_device()
+        with stand_in():
+            yield open_device()
+        return
+    if runner := ptx.installed():
+        runner.restart()
     try:
-        return open_device()
+        backend = open_device()
     except DeviceError as error:
-        if ptx.installed():
+        if runner:
             raise
         pytest.skip(f"no GPU: {error}")
+    yield backend
