@@ -28,6 +28,8 @@ from sbgpu.host import available_threads
 from sbgpu.settings import DEVICES, check_integer, check_positive
 
 COMMANDS = {
+    "gpu-report": "check and time this machine's GPU, and write one file to send us",
+    "gpu-host": "the host's time in the CUDA back end, and its compiling, with no GPU",
     "gpu-projection": "project a whole solve on a GPU from one on the CPU",
     "distributed": "several ranks: the traffic of a step by count, and their time and memory here",
 }
