@@ -68,22 +68,24 @@ __global__ void cluster_multiply(Index count, Index size, Index width, Index tea
                                  const T* __restrict__ block, T* __restrict__ out) {
     Tile<T> tile(size, width, team_bits);
     if (tile.cluster >= count) return;
-    Index at[TILE];
+    const int columns = width;
+    int rows[TILE];
 #pragma unroll
-    for (int i = 0; i < TILE; ++i)
-        at[i] = members[tile.cluster * size + (tile.row + i < size ? tile.row + i : size - 1)] * width;
+    for (int i = 0; i < TILE; ++i) rows[i] = members[tile.cluster * size + (tile.row + i < size ? tile.row + i : size - 1)];
     const T* right = matrices + tile.cluster * width * width;
-#pragma unroll 2
-    for (int k = 0; k < width; ++k, right += width) {
+#pragma unroll(8 / sizeof(T))
+    for (int k = 0; k < columns; ++k, right += columns) {
         T left[TILE];
 #pragma unroll
-        for (int i = 0; i < TILE; ++i) left[i] = block[at[i] + k];
-        tile.add(left, right, width);
+        for (int i = 0; i < TILE; ++i) left[i] = block[(Index)rows[i] * columns + k];
+        tile.add(left, right, columns);
     }
 #pragma unroll
     for (int i = 0; i < TILE; ++i)
 #pragma unroll
-        for (int j = 0; j < TILE; ++j)
-            if (tile.column + j * tile.spacing < width) out[at[i] + tile.column + j * tile.spacing] = tile.sums[i][j];
+        for (int j = 0; j < TILE; ++j) {
+            const int column = tile.column + j * tile.spacing;
+            if (column < columns) out[(Index)rows[i] * columns + column] = tile.sums[i][j];
+        }
 }
 BOTH_PRECISIONS(cluster_multiply)

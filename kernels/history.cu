@@ -2,8 +2,6 @@
 // A compact history keeps the upper 16 bits of each float (bfloat16), which halves the traffic.
 #include "common.cuh"
 
-#define ROWS_PER_PASS 16
-
 template <typename T>
 __device__ inline T widened(T value) { return value; }
 __device__ inline float widened(unsigned short value) { return __uint_as_float((unsigned)value << 16); }
@@ -13,6 +11,7 @@ __device__ inline unsigned short shortened(float value) { return (__float_as_uin
 template <typename T, typename Stored, typename Entries>
 __device__ inline void products(Index rows, Index length, const Stored* history, double* partials,
                                 Entries against) {
+    constexpr int ROWS_PER_PASS = 64 / sizeof(T);
     ROLLED for (Index first = 0; first < rows; first += ROWS_PER_PASS) {
         T sums[ROWS_PER_PASS] = {};
         STRIDE(i, length) {

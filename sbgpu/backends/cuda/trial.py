@@ -44,6 +44,8 @@ def _answers(backend: CudaBackend) -> Iterator[tuple[str, np.ndarray | float, np
     sparse = backend.csr(scipy.sparse.csr_array(dense, dtype=float))
     yield "cuSPARSE", host(sparse @ xp.ones(3)), dense.sum(axis=1)
     yield "cuBLAS", host(block @ block), dense @ dense
+    stack = backend.upload(np.array([dense, 2 * dense]))
+    yield "cuBLAS", host(stack @ stack)[1], 4 * dense @ dense
     yield "cuSOLVER", host(xp.linalg.eigh(block)[0]), np.linalg.eigvalsh(dense)
     solve = backend.factorise(dense.astype(float))
     yield "cuSOLVER", np.nan if solve is None else solve(dense.sum(axis=1, dtype=float)), 1.0

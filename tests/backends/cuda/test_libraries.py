@@ -1,5 +1,6 @@
 """What NVIDIA's libraries and CuPy's pool do silently: failures, TF32 and fragmentation."""
 
+import gc
 import sys
 
 import numpy as np
@@ -59,6 +60,7 @@ def test_tf32_is_refused(runner):
 def widen_to_the_limit(runner, gpu, n, width):
     """In float64, on a device that has just what the estimate asks for. Nothing needs to be computed."""
     flat = flatten(sbgpu.models.frequency_assignment(sbgpu.generate.random_graph(n, edges=12 * n), k=9))
+    gc.collect()
     runner.restart(dry=True)
     runner.capacity = runner.used + device_bytes(n, 13 * n, 13 * n, width)
     settings, generator = Settings(max_width=16), np.random.default_rng(0)

@@ -57,6 +57,8 @@ API int cublasGemmStridedBatchedEx(Handle* handle, int flip_a, int flip_b, int m
                                    long long b_step, const void* beta, char* c, int type, int ldc, long long c_step,
                                    int count, int arithmetic, int algorithm) {
     int size = type == CUDA_R_64F ? 8 : 4, status = 0;
+    // CuPy 14.3 names the arithmetic by the data's type, as before CUDA 11.
+    if (arithmetic == type) arithmetic = type == CUDA_R_64F ? COMPUTE_64F : COMPUTE_32F;
     for (int i = 0; i < count && !status; ++i, a += size * a_step, b += size * b_step, c += size * c_step) {
         if (i) --device.library_calls;  // The whole batch is one call.
         status = cublasGemmEx(handle, flip_a, flip_b, m, n, k, alpha, a, a_type, lda, b, b_type, ldb, beta, c, type, ldc,
