@@ -8,6 +8,7 @@ closing Rayleigh-Ritz step removes the copies, so every value returned is a true
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -84,12 +85,16 @@ def largest(
     xp, n = backend.xp, len(start)
     longest = min(_LONGEST_CYCLE, max(32, _BASIS_BYTES // (n * np.dtype(dtype).itemsize)), 2 * n + 8)
     basis, tridiagonal = xp.empty((min(longest, max_steps) + 1, n), dtype), xp.zeros((longest, 2))
-    advance, taken, previous = _recurrence(backend, matrix, basis, tridiagonal), 0, -math.inf
+    inner, scale = (matrix.matrix, matrix.scale) if isinstance(matrix, Congruent) else (matrix, None)
+    batched = backend.batched_lanczos(inner, scale, basis, tridiagonal)
+    advance = batched or partial(_one_by_one, backend, matrix, basis, tridiagonal)
+    taken, previous = 0, -math.inf
     while True:
         basis[0] = start / xp.sqrt(start @ start)
         length, limit, finished = 0, min(longest, max_steps - taken), False
         while length < limit and not finished:
-            batch = min(max(_FIRST_BATCH, length // 2), limit - length)
+            # Where a batch is quick, a look at it costs many steps, so the looks stay rare after a restart.
+            batch = min(max(_FIRST_BATCH, (taken if batched else length) // 2), limit - length)
             advance(length, length + batch)
             length, taken = length + batch, taken + batch
             alpha, beta = _before_breakdown(backend.download(tridiagonal[:length]), dtype)
@@ -107,17 +112,11 @@ def largest(
         known, start = ritz.vectors, ritz.vectors[:, 0]
 
 
-def _recurrence(
-    backend: Backend, matrix: Matrix, basis: Array, tridiagonal: Array
-) -> Callable[[int, int], None]:
-    """A function that makes the steps in range(start, stop)."""
-
-    def one_by_one(start: int, stop: int) -> None:
-        for step in range(start, stop):
-            backend.lanczos_step(matrix @ basis[step], basis, tridiagonal, step)
-
-    inner, scale = (matrix.matrix, matrix.scale) if isinstance(matrix, Congruent) else (matrix, None)
-    return backend.batched_lanczos(inner, scale, basis, tridiagonal) or one_by_one
+def _one_by_one(
+    backend: Backend, matrix: Matrix, basis: Array, tridiagonal: Array, start: int, stop: int
+) -> None:
+    for step in range(start, stop):
+        backend.lanczos_step(matrix @ basis[step], basis, tridiagonal, step)
 
 
 def top_of_tridiagonal(alpha: np.ndarray, beta: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -146,7 +145,7 @@ def _before_breakdown(tridiagonal: np.ndarray, dtype: type) -> tuple[np.ndarray,
     if not np.isfinite(tridiagonal).all():
         raise FloatingPointError("a product with C - A^T y is not finite")
     alpha, beta = tridiagonal.T
-    sizes = np.maximum.accumulate(np.abs(tridiagonal).max(axis=1))
+    sizes = np.maximum.accumulate(np.maximum(np.abs(alpha), np.abs(beta)))
     broken = np.flatnonzero(beta <= 4 * np.finfo(dtype).eps * sizes)
     end = broken[0] + 1 if broken.size else len(alpha)
     return alpha[:end], beta[:end]

@@ -18,6 +18,9 @@ from sbgpu.backends.protocol import Array, Clusters, Matrix, Pattern, Prox, Rows
 from sbgpu.errors import DeviceError
 from sbgpu.problem.layout import Places
 
+_SMALL_UPLOAD = 2**16
+"""Bytes. Up to here a copy from ordinary memory does not wait, and needs no pinned buffer and no event."""
+
 
 class CudaBackend:
     name = "gpu"
@@ -51,7 +54,13 @@ class CudaBackend:
         self.xp.get_default_memory_pool().free_all_blocks()
 
     def upload(self, array: np.ndarray) -> Array:
-        return self.xp.asarray(np.ascontiguousarray(array))
+        if array.nbytes > _SMALL_UPLOAD:
+            return self.xp.asarray(np.ascontiguousarray(array))
+        # A fresh copy is never pinned, so the driver has read it by the time that `set` returns.
+        host = np.array(array, order="C", ndmin=1)
+        out = self.xp.empty(host.shape, host.dtype)
+        out.set(host)
+        return out
 
     def download(self, array: Array) -> np.ndarray:
         return self.xp.ascontiguousarray(array).get()
@@ -135,9 +144,7 @@ class CudaBackend:
         self, history: Array, coefficients: np.ndarray, slot: int, vector: Array | None = None
     ) -> None:
         rows, length = history.shape
-        weights = self.xp.empty(rows, history.dtype if vector is None else np.float32)
-        # For a few numbers this is quicker than `upload`, which goes through pinned memory and an event.
-        weights.set(coefficients.astype(weights.dtype))
+        weights = self.upload(coefficients.astype(history.dtype if vector is None else np.float32))
         if vector is None:
             self.launch("combine", history.dtype, covering(length), rows, length, slot, weights, history)
         else:
