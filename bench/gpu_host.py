@@ -3,7 +3,7 @@
 The real CuPy does each piece of work once on the PTX runner, which records all that is downloaded. Then the
 work is repeated with those answers and nothing computed, so the host takes the same turns and only its time
 is left. That time hardly depends on the sizes, so the problem is a small one that takes fap36's routes: dense
-products, a wide factor, clusters and a 16-bit history. The driver's time for a launch is not included.
+products, a wide factor and a 16-bit history. The driver's time for a launch is not included.
 """
 
 import argparse
@@ -29,12 +29,11 @@ from sbgpu.driver.stage import Stage, Start
 from sbgpu.host import blas_threads, installed
 from sbgpu.problem.flat import flatten
 from sbgpu.problem.trace import implied_trace
-from sbgpu.refinement.method import Refined
 from sbgpu.settings import Settings
 
-_ORDER, _BAND, _CHANNELS = 320, 34, 12
-_AGE = 100
-"""The run counts as this many steps old, so that its rows are in clusters from the start."""
+_ORDER, _WIDTH, _CHANNELS, _AGE = 320, 112, 12, 100
+_WIDE_BAND, _NARROW_BAND = 54, 34
+"""Only the narrow band is sparse enough for clusters of rows."""
 _ITERATIONS, _STEPS, _LANCZOS_STEPS = 3, 50, 1000
 """An iteration on fap36 has about so many refinement steps and Lanczos steps."""
 _REPEATS = 7
@@ -77,7 +76,10 @@ class _Meter:
 
 
 def measure() -> dict[str, Any]:
-    """For each of `costs.HostCalls`, the least of several runs. It must come before any other use of CuPy."""
+    """The least of several runs. It must come before any other use of CuPy.
+
+    Beside the parts of `costs.HostCalls` there are a gradient `in_clusters`, and the clusters' `renewal`.
+    """
     os.environ["CUPY_CACHE_IN_MEMORY"] = "1"
     device = import_module("tests.backends.cuda.ptx").install()
     with blas_threads(1):
@@ -97,20 +99,27 @@ def measure() -> dict[str, Any]:
         parts[name] = dict(zip(("seconds", *_COUNTS), least.tolist(), strict=True))
     del parts["left out"]
     seconds = [_seconds_to_compile(*module) for module in modules + more]
+    # CuPy also compiles an empty program, to learn the compiler's version.
+    count = sum(bool(source) for source, _, _ in modules + more)
     version = import_module("cupy").__version__
-    return {"cupy": version, "host": parts, "compiling": {"modules": len(seconds), "seconds": sum(seconds)}}
+    return {"cupy": version, "host": parts, "compiling": {"modules": count, "seconds": sum(seconds)}}
+
+
+def _stage(backend: Backend, band: int) -> Stage:
+    """Each row has `band` neighbours on either side."""
+    generator = np.random.default_rng(0)
+    weights = np.tril(np.triu(generator.uniform(0.1, 1, (_ORDER, _ORDER)), 1), band)
+    flat = flatten(sbgpu.models.frequency_assignment(weights + weights.T, k=_CHANNELS))
+    trace, settings = implied_trace(flat), Settings(refine_steps=_STEPS, max_width=_WIDTH)
+    assert trace is not None
+    return Stage(flat, trace, Start(age=_AGE), backend, settings, Clock(None, None), generator)
 
 
 def _work(backend: Backend, meter: _Meter) -> _Meter:
-    generator = np.random.default_rng(0)
-    weights = np.tril(np.triu(generator.uniform(0.1, 1, (_ORDER, _ORDER)), 1), _BAND)
-    flat = flatten(sbgpu.models.frequency_assignment(weights + weights.T, k=_CHANNELS))
-    trace, settings = implied_trace(flat), Settings(refine_steps=_STEPS)
-    assert trace is not None
-    stage = Stage(flat, trace, Start(age=_AGE), backend, settings, Clock(None, None), generator)
-    method: Any = stage.method
-    assert isinstance(method, Refined) and method.factor.width > oracle.NARROW
+    stage = _stage(backend, _WIDE_BAND)
+    method = stage.method
     _iterations(method, meter)
+    _clustered(_stage(backend, _NARROW_BAND).method, meter)
 
     xp, slack = backend.xp, stage.maps.slack(method.centre.y, np.float32)
     matrix, start = Congruent(slack, xp.ones(_ORDER, np.float32)), backend.random((_ORDER,), np.float64, 0)
@@ -137,16 +146,25 @@ def _iterations(method: Any, meter: _Meter) -> None:
             return largest(backend, matrix, dtype, start, *rest, **options)
 
     method.refinement.run = meter.around("gradient", method.refinement.run, 0)
-    preconditioner = method.refinement.preconditioner
-    preconditioner.renewed = meter.around("renewal", preconditioner.renewed)
     method._solve_subproblem = meter.around("subproblem", method._solve_subproblem)
     with patch.object(oracle, "largest", lanczos):
         for _ in range(_ITERATIONS):
             with meter.part("iteration"):
                 method.iterate()
-    assert method.oracle.steps and preconditioner.in_clusters, "these are not the routes of fap36"
+    usual = method.oracle.steps and method.factor.width > oracle.NARROW
+    assert usual and not method.refinement.preconditioner.in_clusters, "these are not the routes of fap36"
     meter.units["gradient"] = method.refinement.gradients
     method._solve_subproblem()
+
+
+def _clustered(method: Any, meter: _Meter) -> None:
+    refinement, preconditioner = method.refinement, method.refinement.preconditioner
+    refinement.settled = True
+    preconditioner.renewed = meter.around("renewal", preconditioner.renewed)
+    with meter.part("in_clusters", 0):
+        refinement.run(method.centre, _STEPS, barrier=1e-3)
+    assert preconditioner.in_clusters
+    meter.units["in_clusters"] = refinement.gradients
 
 
 @contextmanager
@@ -185,4 +203,4 @@ def run(options: argparse.Namespace) -> None:
     print(f"{'CuPy ' + found['cupy']:16}{'microseconds':>16}", *(f"{name:>16}" for name in _COUNTS), sep="")
     for name, part in found["host"].items():
         print(f"{name:16}{1e6 * part['seconds']:16.1f}", *(f"{part[key]:16.2f}" for key in _COUNTS), sep="")
-    print("On first use, {modules} programs compile in {seconds:.1f} s.".format(**found["compiling"]))
+    print("On first use, {modules} modules compile in {seconds:.1f} s.".format(**found["compiling"]))
