@@ -52,7 +52,7 @@ def test_a_wrong_answer_is_named(fault, monkeypatch):
     monkeypatch.setattr(PlainBackend, "dots", lambda *arguments: fault * dots(*arguments))
     report, text = examined()
     assert not report["ok"] and "numpy: FAILED" in text
-    assert [line.split()[0] for line in text.splitlines() if "WRONG" in line] == ["dots"]
+    assert {line.split()[0] for line in text.splitlines() if "WRONG" in line} == {"dots"}
 
 
 def test_a_device_that_fails_later_is_reported(monkeypatch):

@@ -69,7 +69,9 @@ class ndarray:
 
     def __init__(self, shape, dtype=float, order="C"):
         """Poisoned, so that a number that is read before it is written shows."""
-        self._host = np.full(shape, np.nan if np.dtype(dtype).kind == "f" else -(2**30), dtype, order)
+        self._host = np.full(
+            shape, np.nan if np.dtype(dtype).kind == "f" else np.int64(-(2**30)), dtype, order
+        )
 
     def __array__(self, dtype=None, copy=None):
         raise TypeError("an array on the device was given to the host")
