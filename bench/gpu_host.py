@@ -3,7 +3,7 @@
 The real CuPy does each piece of work once on the PTX runner, which records all that is downloaded. Then the
 work is repeated with those answers and nothing computed, so the host takes the same turns and only its time
 is left. That time hardly depends on the sizes, so the problem is a small one that takes fap36's routes: dense
-products, a wide factor and a 16-bit history. The driver's time for a launch is not included.
+products and a wide factor. The driver's time for a launch is not included.
 """
 
 import argparse

@@ -17,13 +17,11 @@ from sbgpu.problem.flat import flatten
 from sbgpu.problem.layout import lay_out
 from sbgpu.problem.trace import implied_trace
 from sbgpu.problem.twins import find_twins
-from sbgpu.refinement.ascent import MEMORY
-from sbgpu.refinement.lbfgs import History
+from sbgpu.refinement.conjugate import SLOTS
 
 _SECONDS = 0.5
 _PRODUCT_ORDER = 3072
 _STREAMED = 2**26
-_HISTORY = History.slots(MEMORY)
 _REFINE_STEPS = 30
 
 
@@ -136,10 +134,7 @@ def _kernels(maps: Maps, width: int, dtype: type) -> list[Kernel]:
     slack, image = maps.slack(y, dtype), maps.image(factor)
     product, out, prox = slack @ factor, xp.empty_like(factor), Prox(maps.box, y, maps.unit_steps)
     scale = xp.ones(n, dtype), xp.ones(width, dtype)
-    weights, flat = np.arange(_HISTORY) / 100, None
-    history = backend.random((_HISTORY, factor.size), dtype, 3)
-    if backend.compact_history and dtype is np.float32:
-        history, flat = xp.zeros(history.shape, np.uint16), product.reshape(-1).copy()
+    weights, history = np.arange(SLOTS) / 100, backend.random((SLOTS, factor.size), dtype, 3)
     basis, tridiagonal = backend.random((3, n), dtype, 4), xp.ones((2, 2))
     size, block, item = factor.size, factor.nbytes, factor.itemsize
     nonzeros, sampled = maps.nonzeros, maps.places.sampled
@@ -154,10 +149,8 @@ def _kernels(maps: Maps, width: int, dtype: type) -> list[Kernel]:
         Kernel("multiplier step", lambda: backend.step(image, prox), 14 * m, 48 * m),
         Kernel("retract", lambda: backend.retract(factor, product, 0.1, scale), 6 * size, 3 * block),
         Kernel("tangent", lambda: backend.tangent(factor, product, scale, out), 6 * size, 3 * block),
-        Kernel("L-BFGS dots", lambda: backend.dots(history, 1, flat), 2 * history.size, history.nbytes),
-        Kernel(
-            "L-BFGS sum", lambda: backend.combine(history, weights, 0, flat), 2 * history.size, history.nbytes
-        ),
+        Kernel("inner products", lambda: backend.dots(history, history[1]), 2 * history.size, history.nbytes),
+        Kernel("combination", lambda: backend.combine(history, weights, 0), 2 * history.size, history.nbytes),
         Kernel(
             "Lanczos step",
             lambda: backend.lanczos_step(vector.copy(), basis, tridiagonal, 1),

@@ -109,7 +109,6 @@ class PlainBackend:
     name = "numpy"
     xp: Any = np
     costs = CostModel()
-    compact_history = False
     errors: tuple[type[BaseException], ...] = (MemoryError,)
 
     def free_memory(self) -> int:
@@ -178,17 +177,13 @@ class PlainBackend:
         out *= scale[1]
         return sums
 
-    def dots(
-        self, history: Array, slot: int, vector: Array | None = None, against: Array | None = None
-    ) -> Array:
-        return (history @ (history[slot] if against is None else against)).astype(np.float64)
+    def dots(self, history: Array, vector: Array) -> Array:
+        return (history @ vector).astype(np.float64)
 
     def clusters(self, places: Places, chosen: np.ndarray, size: int, count: int | None = None) -> Clusters:
         return RowClusters(self, places, chosen, size, count)
 
-    def combine(
-        self, history: Array, coefficients: np.ndarray, slot: int, vector: Array | None = None
-    ) -> None:
+    def combine(self, history: Array, coefficients: np.ndarray, slot: int) -> None:
         history[slot] = coefficients.astype(history.dtype) @ history
 
     def bilinear(self, matrices: Rows, chosen: slice, basis: Array, left: Array, right: Array) -> Array:

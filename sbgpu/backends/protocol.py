@@ -82,8 +82,6 @@ class Backend(Protocol):
     """NumPy or CuPy: for elementwise operations, slices, reductions, dense products and `linalg.eigh`."""
     costs: CostModel
     """What its operations take, for every decision that weighs one kind of work against another."""
-    compact_history: bool
-    """Whether `dots` and `combine` take a compact history: uint16, with the upper half of each float32."""
     errors: tuple[type[BaseException], ...]
     """The exceptions that mean that the device failed or is full."""
 
@@ -154,22 +152,11 @@ class Backend(Protocol):
         With `count`, only so many rows are clustered, and the later ones are merely their neighbours.
         """
 
-    def dots(
-        self, history: Array, slot: int, vector: Array | None = None, against: Array | None = None
-    ) -> Array:
-        """history @ history[slot] for a two-dimensional history, in float64 on the device.
+    def dots(self, history: Array, vector: Array) -> Array:
+        """history @ vector for a two-dimensional history, in float64 on the device."""
 
-        A compact history, and only that, comes with a float32 `vector`, which is stored in the slot first.
-        `against`, in the factor's precision, takes the place of history[slot] in the product.
-        """
-
-    def combine(
-        self, history: Array, coefficients: np.ndarray, slot: int, vector: Array | None = None
-    ) -> None:
-        """history[slot] = coefficients @ history, for float64 coefficients on the host, zero at `slot`.
-
-        A compact history, and only that, comes with a float32 `vector`, which gets the result unrounded.
-        """
+    def combine(self, history: Array, coefficients: np.ndarray, slot: int) -> None:
+        """history[slot] = coefficients @ history, for float64 coefficients on the host."""
 
     def bilinear(self, matrices: Rows, chosen: slice, basis: Array, left: Array, right: Array) -> Array:
         """Entry (k, c) is basis[:, left[c]] @ A_k @ basis[:, right[c]], for the chosen matrices A_k.

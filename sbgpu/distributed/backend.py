@@ -39,7 +39,7 @@ class Undivided:
 
     def __init__(self, team: Team) -> None:
         self.team, self.local = team, team.rank.backend
-        self.name, self.compact_history = self.local.name, self.local.compact_history
+        self.name = self.local.name
         self.errors: tuple[type[BaseException], ...] = (RankError, *self.local.errors)
         self.costs = shared_by(team.size, self.local.costs)
         self._announced = False
@@ -168,16 +168,12 @@ class DistributedBackend(Undivided):
             raise ValueError("a divided back end clusters only the layout that it was made for")
         return SplitClusters(self.space, places, self.division, chosen, size)
 
-    def dots(
-        self, history: Array, slot: int, vector: Array | None = None, against: Array | None = None
-    ) -> Array:
-        other = None if against is None else self.space.split(against, 0, history.split).held
-        return self._on_history(_dots, history, vector, slot, other)
+    def dots(self, history: Array, vector: Array) -> Array:
+        return self.team.run(_dots, _spread(history).held, self.space.split(vector, 0, history.split).held)
 
-    def combine(
-        self, history: Array, coefficients: np.ndarray, slot: int, vector: Array | None = None
-    ) -> None:
-        self._on_history(_combine, history, vector, slot, coefficients)
+    def combine(self, history: Array, coefficients: np.ndarray, slot: int) -> None:
+        history.writes.count += 1
+        self.team.run(_combine, _spread(history).held, coefficients, slot)
 
     def bilinear(self, matrices: Rows, chosen: slice, basis: Array, left: Array, right: Array) -> Array:
         if id(matrices) not in self._matrices:
@@ -191,13 +187,6 @@ class DistributedBackend(Undivided):
 
     def _by_rows(self, *arrays: Array | None) -> list[Any]:
         return [None if array is None else self.space.split(array, 0, self.rows).held for array in arrays]
-
-    def _on_history(self, function: Any, history: Shared, vector: Shared | None, *arguments: Any) -> Array:
-        if history.axis != 1 or (vector is not None and vector.split is not history.split):
-            raise ValueError("a history must be made with the size of a factor that is spread over the ranks")
-        for array in (history,) if vector is None else (history, vector):
-            array.writes.count += 1
-        return self.team.run(function, history.held, None if vector is None else vector.held, *arguments)
 
     @contextmanager
     def _written(self, array: Array, rows: Split | None) -> Iterator[Array]:
@@ -237,9 +226,15 @@ def _tangent(
     return rank.backend.tangent(factor, product, (scale[0], scale[1]), out, pull)
 
 
-def _dots(rank: Rank, history: Array, vector: Array | None, slot: int, against: Array | None) -> Array:
-    return rank.fabric.total(rank.backend.dots(history, slot, vector, against))
+def _spread(history: Shared) -> Shared:
+    if history.axis != 1:
+        raise ValueError("a history must be made with the size of a factor that is spread over the ranks")
+    return history
 
 
-def _combine(rank: Rank, history: Array, vector: Array | None, slot: int, coefficients: np.ndarray) -> None:
-    rank.backend.combine(history, coefficients, slot, vector)
+def _dots(rank: Rank, history: Array, vector: Array) -> Array:
+    return rank.fabric.total(rank.backend.dots(history, vector))
+
+
+def _combine(rank: Rank, history: Array, coefficients: np.ndarray, slot: int) -> None:
+    rank.backend.combine(history, coefficients, slot)

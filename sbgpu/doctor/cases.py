@@ -61,8 +61,6 @@ def operations(backend: Backend, case: Case) -> Iterator[Operation]:
     yield from _samples(backend, case, places, generator)
     yield from _moves(backend, case, generator)
     yield from _history(backend, case, generator)
-    if backend.compact_history and case.dtype is np.float32:
-        yield from _compact_history(backend, case, generator)
     yield _lanczos(backend, case, generator)
     yield _factorisation(backend, case, generator)
     yield from _constraints(backend, case, generator)
@@ -205,59 +203,18 @@ def _history(backend: Backend, case: Case, generator: Any) -> Iterator[Operation
     coefficients[[1, slot]] = 0
     history, flops = backend.upload(host.copy()), 2 * host.size
     products = np.array([row @ host[2].astype(float) for row in host])
-    yield Operation("dots", lambda: (backend.dots(history, 2),), (products,), case.dtype, flops)
-    other = backend.upload(host[2].copy())
-    yield Operation(
-        "dots with another", lambda: (backend.dots(history, 1, None, other),), (products,), case.dtype, flops
-    )
+    yield Operation("dots", lambda: (backend.dots(history, history[2]),), (products,), case.dtype, flops)
 
     target = backend.upload(host.copy())
     host[slot] = coefficients @ host
 
     def combine() -> tuple[Array]:
-        backend.combine(target, coefficients, slot)
+        """The second combination reads the slot that it writes."""
+        backend.combine(target, 2 * coefficients, slot)
+        backend.combine(target, np.eye(_SLOTS)[slot] / 2, slot)
         return (target,)
 
     yield Operation("combine", combine, (host,), case.dtype, flops)
-
-
-def _compact_history(backend: Backend, case: Case, generator: Any) -> Iterator[Operation]:
-    """Each operation rounds a vector into its slot, so the products after it show what was stored."""
-    length, slot = case.n * case.width, 4
-    host = generator.integers(-8, 9, (_SLOTS, length)).astype(np.float32)
-    history, flops = backend.upload((host.view(np.uint32) >> 16).astype(np.uint16)), 2 * host.size
-    # 1 - 2^-10 is nearer to 1 than to the next number of 8 bits below it.
-    given = backend.upload(host[slot] * np.float32(1 - 2**-10))
-    products = host.astype(float) @ host[slot]
-    yield Operation(
-        "dots in 16 bits", lambda: (backend.dots(history, slot, given),), (products,), np.float32, flops
-    )
-
-    other, against = backend.upload(host[2].copy()), (host.astype(float) @ host[2],)
-    yield Operation(
-        "dots in 16 bits, another",
-        lambda: (backend.dots(history, slot, given, other),),
-        against,
-        np.float32,
-        flops,
-    )
-
-    coefficients = generator.integers(-2, 3, _SLOTS).astype(float)
-    coefficients[[1, slot]] = 0
-    target, out = history.copy(), backend.xp.empty(length, np.float32)
-    combined = (coefficients @ host).astype(np.float32)
-
-    def combine() -> tuple[Array, Array]:
-        backend.combine(target, coefficients, 1, out)
-        return out, backend.dots(target, slot, given)[1:2]
-
-    yield Operation(
-        "combine in 16 bits",
-        combine,
-        (combined, combined[None].astype(float) @ host[slot]),
-        np.float32,
-        flops,
-    )
 
 
 def _clusters(backend: Backend, case: Case, generator: Any) -> Operation:

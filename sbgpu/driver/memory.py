@@ -6,12 +6,12 @@ from sbgpu.backends.protocol import Backend
 from sbgpu.errors import DeviceError, InputError
 from sbgpu.limits import format_bytes
 from sbgpu.problem.layout import Layout
-from sbgpu.refinement.ascent import MEMORY
+from sbgpu.refinement import conjugate, lbfgs
+from sbgpu.refinement.ascent import FEW_ENTRIES
 from sbgpu.refinement.factor import first_width, useful_width
-from sbgpu.refinement.lbfgs import COMPACT_SIZE, History
 from sbgpu.settings import Settings
 
-_BLOCKS = History.slots(MEMORY) + 5
+_BLOCKS = lbfgs.SLOTS + 5
 """Arrays of the factor's size that are alive at once."""
 _GHOST_BLOCKS = 4
 """The same for the rows on a rank's border: in the factor, in its product, and on their way."""
@@ -45,9 +45,9 @@ def room_for(layout: Layout, backend: Backend, settings: Settings) -> Room:
     if (fitting := min(need.columns for need in needs)) >= wanted:
         return Room(min(width, fitting))
     # Too few columns stall a run far sooner than float32 does.
-    single = settings.refine_steps != 0 and n * least >= COMPACT_SIZE
+    single = settings.refine_steps != 0 and n * least >= FEW_ENTRIES
     if single:
-        needs = [need.in_single(backend) for need in needs]
+        needs = [need.in_single() for need in needs]
     tightest = min(needs, key=lambda need: need.columns)
     if tightest.columns < least:
         raise (DeviceError if backend.name == "gpu" else InputError)(
@@ -82,6 +82,7 @@ class _Need(NamedTuple):
     def columns(self) -> int:
         return int(0.9 * self.free - self.fixed) // self.column
 
-    def in_single(self, backend: Backend) -> "_Need":
-        saved = (2 * History.slots(MEMORY) - 8) * self.rows * backend.compact_history
+    def in_single(self) -> "_Need":
+        """With conjugate gradients, and four blocks more for the oracle's copies in float64."""
+        saved = 4 * (lbfgs.SLOTS - conjugate.SLOTS - 4) * self.rows
         return self._replace(column=self.column // 2 - saved)

@@ -1,1 +1,1 @@
-"""Our addition to the papers: a wide factor of X, improved by L-BFGS between oracle calls."""
+"""Our addition to the papers: a wide factor of X, improved by gradient steps between oracle calls."""

@@ -1,32 +1,25 @@
-"""Step 2: raise psi by L-BFGS steps on the factor, with the multipliers of the bounds eliminated."""
+"""Step 2: raise psi by gradient steps on the factor, with the multipliers of the bounds eliminated."""
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+
+import numpy as np
 
 from sbgpu.backends.protocol import Array, Prox
 from sbgpu.bundle.proximal import Centre, Plane, Trial
 from sbgpu.refinement.barrier import barrier_gradient
+from sbgpu.refinement.conjugate import Conjugate
 from sbgpu.refinement.faces import faces_of
 from sbgpu.refinement.factor import Factor
 from sbgpu.refinement.lbfgs import History
 from sbgpu.refinement.loads import Loads
 from sbgpu.refinement.preconditioner import Preconditioner
+from sbgpu.refinement.search import Point, Search
 from sbgpu.refinement.tuning import GENERAL, NETWORK
 
-MEMORY = 6
-_BACKTRACKS = 8
+FEW_ENTRIES = 2**15
+"""Of R. Up to here a long history costs next to nothing."""
 _ROUNDING = {4: 2.0**-23, 8: 2.0**-52}
-
-
-class _Point(NamedTuple):
-    block: Array
-    psi: float
-    plane: Plane
-    y: Array
-    """The multipliers that answer the plane; those of a unit diagonal are read from the gradient."""
-    noise: float
-    """About how far rounding can move psi."""
 
 
 class Refinement:
@@ -48,20 +41,20 @@ class Refinement:
         """About how far rounding can move psi."""
         self.stuck = False
         """Whether the last call ended because no step could be found."""
-        self._history: History | None = None
+        self._search: Search | None = None
 
     def forget(self) -> None:
         """The factor has been changed from outside."""
-        self._history = None
+        self._search = None
         self.maps.backend.release()
 
     def run(self, centre: Centre, steps: int, *, barrier: float = 0.0, enough: float = 0.0) -> Trial:
         """Returns the refined aggregate, with an average of the multipliers met on the way as the candidate.
 
-        Weights of 1 / |gradient|^2 smooth L-BFGS as MINRES smooths conjugate gradients. f is convex, and its
-        largest eigenvalue feels every error in y, so the average is much better than the last point.
+        Weights of 1 / |gradient|^2 smooth the steps as MINRES smooths conjugate gradients. f is convex, and
+        its largest eigenvalue feels every error in y, so the average is much better than the last point.
         """
-        history, prox, factor = self._prepared(centre), centre.prox, self.factor
+        search, prox, factor = self._prepared(centre), centre.prox, self.factor
         self._fixed = self.maps.slack(centre.y, factor.dtype) if self.maps.only_diagonal else None
         self._pull = (
             barrier_gradient(
@@ -72,20 +65,20 @@ class Refinement:
         )
         if self._fixed is not None:
             self._fixed_sums = self.maps.backend.step(self.maps.box.upper, prox)[1]
-        slot = history.free_slot()
-        point = self._evaluate(factor.block, prox, slot)
-        history.gradient, start = slot, point.psi
-        weighted, total, self.stuck = self.maps.xp.zeros(self.maps.m), 0.0, False
+
+        def move(point: Point, direction: Array, length: float, slot: int) -> Point:
+            return self._evaluate(
+                factor.manifold.retract(point.block, direction, length, self._scale), prox, slot
+            )
+
+        point = search.begin(lambda slot: self._evaluate(factor.block, prox, slot))
+        start, weighted, total, self.stuck = point.psi, self.maps.xp.zeros(self.maps.m), 0.0, False
         for _ in range(steps):
-            moved = self._line_search(point, prox)
-            if moved is None and not history.pairs:
+            if (moved := search.advance(point, move)) is None:
                 self.stuck = True
                 break
-            if moved is None:
-                history.pairs = []
-                continue
             point, factor.block = moved, moved.block
-            weight = max(history.products[history.gradient, history.gradient], 1e-100) ** -1
+            weight = 1 / max(search.square, 1e-100)
             total += weight
             if self.faces is not None:
                 self.faces.accept(float(weight / total))
@@ -95,33 +88,15 @@ class Refinement:
             if self.smoothed < enough or self.interrupted():
                 break
         self.gain = point.psi - start
-        self.slope = math.sqrt(abs(history.products[history.gradient, history.gradient]) / self.maps.n)
+        self.slope = math.sqrt(abs(search.square) / self.maps.n)
         self.noise = point.noise
         average = weighted / float(total) if total else point.y
         return centre.redirect(centre.trial(point.plane), self.maps.clip(average))
 
-    def _line_search(self, point: _Point, prox: Prox) -> _Point | None:
-        history = self._history
-        assert history is not None
-        step, slope = history.direction()
-        if not 0 < slope < math.inf:
-            return None
-        slot, length = history.free_slot(step), 1.0
-        for _ in range(_BACKTRACKS):
-            block = self.factor.manifold.retract(point.block, history.step(step), length, self._scale)
-            moved = self._evaluate(block, prox, slot)
-            rise, end_slope = moved.psi - point.psi, history.products[step, slot]
-            # Near the end, rounding hides the rise; the slopes at both ends still show it.
-            if rise > point.noise or (rise > -point.noise and end_slope > -0.9 * slope):
-                history.advance(step, length, slot)
-                return moved
-            length *= min(max(slope / (slope - end_slope), 0.05), 0.5) if end_slope < 0 else 0.25
-        return None
-
-    def _evaluate(self, block: Array, prox: Prox, slot: int) -> _Point:
-        """psi at R R^T. Half its preconditioned gradient goes into the history's slot."""
-        maps, history, xp = self.maps, self._history, self.maps.xp
-        assert history is not None
+    def _evaluate(self, block: Array, prox: Prox, slot: int) -> Point:
+        """psi at R R^T. Half its preconditioned gradient goes into the search's slot."""
+        maps, search, xp = self.maps, self._search, self.maps.xp
+        assert search is not None
         self.gradients += 1
         if self._fixed is None:
             image, y, sums = maps.image_and_step(block, prox)
@@ -134,27 +109,33 @@ class Refinement:
         if self.faces is not None:
             term, *rest = self.faces.term(block)
             pull = term if pull is None else term + pull
-        along = self.factor.manifold.tangent(block, product, self._scale, history.new_gradient(slot), pull)
-        host = maps.backend.download(xp.concatenate([sums, along.sum(axis=1), history.dots(slot), *rest]))
+        along = self.factor.manifold.tangent(block, product, self._scale, search.new_gradient(slot), pull)
+        host = maps.backend.download(xp.concatenate([sums, along.sum(axis=1), search.dots(slot), *rest]))
         support, pairing, quadratic, value, extra = host[:5].tolist()
         support += float(host[-1]) if rest else 0.0
-        history.record(slot, host[5 : len(host) - len(rest)])
+        search.record(slot, host[5 : len(host) - len(rest)])
         if not math.isfinite(value + host[5 + slot]):
             raise FloatingPointError("the refinement's gradient is not finite")
         if maps.layout.unit_diagonal:
             y[: maps.n] += along[0]
         size = math.sqrt(maps.n + 2 * quadratic) + abs(pairing) / math.sqrt(maps.n) + abs(value)
         noise = 4 * _ROUNDING[block.dtype.itemsize] * size
-        return _Point(
+        return Point(
             block, value + extra + support + quadratic, Plane(value - extra + pairing, image), y, noise
         )
 
-    def _prepared(self, centre: Centre) -> History:
-        if self._history is None:
+    def _prepared(self, centre: Centre) -> Search:
+        if self._search is None:
             factor, backend = self.factor, self.maps.backend
             factor.block = factor.manifold.normalise(factor.block)
             backend.release()
             y = centre.y if self.settled else None
             self._scale, inverse = self.preconditioner.renewed(factor, self.loads, y)
-            self._history = History(backend, factor.block.shape, factor.dtype, MEMORY, inverse)
-        return self._history
+            # L-BFGS copes better with the few stiff directions of badly scaled constraints.
+            careful = factor.dtype is np.float64 or (
+                factor.block.size < FEW_ENTRIES and not self.maps.layout.unit_diagonal
+            )
+            self._search = (History if careful else Conjugate)(
+                backend, factor.block.shape, factor.dtype, inverse
+            )
+        return self._search

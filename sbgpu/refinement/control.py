@@ -117,7 +117,7 @@ class Control:
             refinement.forget()
 
     def _adapt_width(self, y: Array) -> None:
-        """Aligning costs the L-BFGS history, so it gets rarer as the run goes on."""
+        """Aligning costs what the steps have learnt, so it gets rarer as the run goes on."""
         factor, gradients = self.factor, self.refinement.gradients
         if self.maps.only_diagonal:
             due = self._starved > 0 and factor.width < factor.max_width

@@ -1,19 +1,17 @@
-"""Limited-memory BFGS in two passes over its history per step.
-
-Steps and gradients share one array. The two-loop recursion runs on the host, on their inner products, so
-the device only takes the products with each new gradient and forms one linear combination.
-"""
+"""Limited-memory BFGS in two passes over its history per step."""
 
 import math
+from collections.abc import Callable
 from operator import mul, sub
 from typing import NamedTuple
 
 import numpy as np
 
-from sbgpu.backends.protocol import Array, Backend, Matrix
+from sbgpu.backends.protocol import Backend, Matrix
+from sbgpu.refinement.search import TRIES, Move, Point, Search
 
-COMPACT_SIZE = 2**15
-"""From this many entries on, the history is kept in 16 bits: passing over it is limited by the memory."""
+_MEMORY = 6
+SLOTS = 2 * _MEMORY + 3
 
 
 class _Pair(NamedTuple):
@@ -25,52 +23,48 @@ class _Pair(NamedTuple):
     after: int
 
 
-class History:
+class History(Search):
     def __init__(
-        self,
-        backend: Backend,
-        shape: tuple[int, int],
-        dtype: type,
-        memory: int,
-        inverse: Matrix | None = None,
+        self, backend: Backend, shape: tuple[int, int], dtype: type, inverse: Matrix | None = None
     ) -> None:
-        """`inverse` is a preconditioner P. The history then holds P g for each gradient g."""
-        self.backend, self.shape, self.memory, self._inverse = backend, shape, memory, inverse
-        size = shape[0] * shape[1]
-        compact = backend.compact_history and dtype is np.float32 and size >= COMPACT_SIZE
-        self.vectors = backend.xp.zeros((self.slots(memory), size), np.uint16 if compact else dtype)
-        self._step, self._gradient = (backend.xp.empty(size, dtype) if compact else None for _ in range(2))
-        """A compact history takes in the latest gradient, and gives out the latest step, through these."""
-        self.products = np.zeros((self.slots(memory),) * 2)
+        super().__init__(backend, shape, dtype, SLOTS, inverse)
+        self.products = np.zeros((SLOTS, SLOTS))
         self.pairs: list[_Pair] = []
         self.gradient = 0
         """The slot of the gradient at the current point."""
         self.first_length = 0.5
         """The inverse Hessian's scale, for when there is no pair to tell it."""
 
-    @staticmethod
-    def slots(memory: int) -> int:
-        return 2 * memory + 3
+    @property
+    def square(self) -> float:
+        return float(self.products[self.gradient, self.gradient])
 
-    def step(self, slot: int) -> Array:
-        """The latest direction."""
-        return (self.vectors[slot] if self._step is None else self._step).reshape(self.shape)
+    def begin(self, evaluate: Callable[[int], Point]) -> Point:
+        point = evaluate(slot := self.free_slot())
+        self.gradient = slot
+        return point
 
-    def new_gradient(self, slot: int) -> Array:
-        """Where to write it, before `dots`."""
-        return (self.vectors[slot] if self._gradient is None else self._gradient).reshape(self.shape)
+    def advance(self, point: Point, move: Move) -> Point | None:
+        moved = self._search(point, move)
+        if moved is None and self.pairs:
+            self.pairs = []
+            moved = self._search(point, move)
+        return moved
 
-    def dots(self, slot: int) -> Array:
-        """The new gradient's products with every slot, on the device."""
-        if self._inverse is None:
-            return self.backend.dots(self.vectors, slot, self._gradient)
-        gradient = self.new_gradient(slot)
-        bent = (self._inverse @ gradient).reshape(-1)
-        if self._gradient is not None:
-            return self.backend.dots(self.vectors, slot, bent, self._gradient)
-        gradient = gradient.reshape(-1).copy()
-        self.vectors[slot] = bent
-        return self.backend.dots(self.vectors, slot, None, gradient)
+    def _search(self, point: Point, move: Move) -> Point | None:
+        step, slope = self.direction()
+        if not 0 < slope < math.inf:
+            return None
+        slot, length = self.free_slot(step), 1.0
+        for _ in range(TRIES):
+            moved = move(point, self.block(step), length, slot)
+            rise, end_slope = moved.psi - point.psi, self.products[step, slot]
+            # Near the end, rounding hides the rise; the slopes at both ends still show it.
+            if rise > point.noise or (rise > -point.noise and end_slope > -0.9 * slope):
+                self.accept(step, length, slot)
+                return moved
+            length *= min(max(slope / (slope - end_slope), 0.05), 0.5) if end_slope < 0 else 0.25
+        return None
 
     def free_slot(self, *busy: int) -> int:
         """A slot that may be overwritten, at the price of the oldest pair if need be."""
@@ -105,7 +99,7 @@ class History:
         combination = np.array(coefficients)
         if not max(map(abs, coefficients)) < 1e12:
             return slot, math.nan
-        self.backend.combine(self.vectors, combination, slot, self._step)
+        self.backend.combine(self.vectors, combination, slot)
         # Only products with gradients are ever used. Those between steps would pile up their errors.
         row = products @ combination
         row[slot] = 0
@@ -114,13 +108,13 @@ class History:
         self.record(slot, row)
         return slot, float(products[slot, self.gradient])
 
-    def advance(self, step: int, length: float, after: int) -> None:
+    def accept(self, step: int, length: float, after: int) -> None:
         """Move on to the gradient in slot `after`, and keep the pair if its curvature is right."""
         before, products = self.gradient, self.products
         curvature = length * (products[step, before] - products[step, after])
         change = products[before, before] - 2 * products[before, after] + products[after, after]
         if curvature > 1e-3 * length * products[step, before] and change > 1e-5 * products[after, after]:
-            self.pairs = [*self.pairs, _Pair(step, length, before, after)][-self.memory :]
+            self.pairs = [*self.pairs, _Pair(step, length, before, after)][-_MEMORY:]
             self.first_length = float(curvature / change)
         else:
             self.first_length = min(3 * length * self.first_length, 1e8)

@@ -1,4 +1,4 @@
-"""What L-BFGS takes for the inverse Hessian before it has learnt anything."""
+"""A stand-in for the inverse Hessian of psi, which makes the steps converge sooner."""
 
 import numpy as np
 

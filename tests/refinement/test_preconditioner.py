@@ -33,7 +33,7 @@ def test_a_stack_of_inverses_agrees_with_numpy(order):
 def test_preconditioned_directions_are_those_of_dense_bfgs():
     generator, size = np.random.default_rng(0), 12
     hessian, inverse = (a @ a.T / size + np.eye(size) for a in generator.standard_normal((2, size, size)))
-    history, x, pairs = History(PlainBackend(), (size, 1), np.float64, 6, inverse), np.ones(size), []
+    history, x, pairs = History(PlainBackend(), (size, 1), np.float64, inverse), np.ones(size), []
 
     def take(slot):
         history.new_gradient(slot)[:, 0] = -hessian @ x
@@ -46,11 +46,11 @@ def test_preconditioned_directions_are_those_of_dense_bfgs():
             turn = np.eye(size) - np.outer(s, change) / (s @ change)
             dense = turn @ dense @ turn.T + np.outer(s, s) / (s @ change)
         step, _ = history.direction()
-        direction = history.step(step)[:, 0].copy()
+        direction = history.block(step)[:, 0].copy()
         np.testing.assert_allclose(direction, -dense @ hessian @ x, atol=1e-10)
         x = x + 0.5 * direction
         take(slot := history.free_slot(step))
-        history.advance(step, 0.5, slot)
+        history.accept(step, 0.5, slot)
         pairs.append((0.5 * direction, 0.5 * hessian @ direction))
 
 

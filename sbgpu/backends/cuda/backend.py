@@ -25,7 +25,6 @@ _SMALL_UPLOAD = 2**16
 class CudaBackend:
     name = "gpu"
     costs: CostModel = GpuCostModel()
-    compact_history = True
     errors: tuple[type[BaseException], ...] = (MemoryError,)
 
     def __init__(self, cupy: Any) -> None:
@@ -126,31 +125,17 @@ class CudaBackend:
     def clusters(self, places: Places, chosen: np.ndarray, size: int, count: int | None = None) -> Clusters:
         return CudaClusters(self, places, chosen, size, count)
 
-    def dots(
-        self, history: Array, slot: int, vector: Array | None = None, against: Array | None = None
-    ) -> Array:
+    def dots(self, history: Array, vector: Array) -> Array:
         rows, length = history.shape
         blocks = striding(length // 8)
         partials = self.xp.empty((rows, blocks))
-        if vector is None:
-            against = history[slot] if against is None else against
-            self.launch("dots", history.dtype, blocks, rows, length, against, history, partials)
-        else:
-            inputs = int(against is not None), vector, vector if against is None else against
-            self.launch("dots_compact", None, blocks, rows, length, slot, *inputs, history, partials)
+        self.launch("dots", history.dtype, blocks, rows, length, vector, history, partials)
         return partials.sum(axis=1)
 
-    def combine(
-        self, history: Array, coefficients: np.ndarray, slot: int, vector: Array | None = None
-    ) -> None:
+    def combine(self, history: Array, coefficients: np.ndarray, slot: int) -> None:
         rows, length = history.shape
-        weights = self.upload(coefficients.astype(history.dtype if vector is None else np.float32))
-        if vector is None:
-            self.launch("combine", history.dtype, covering(length), rows, length, slot, weights, history)
-        else:
-            self.launch(
-                "combine_compact", None, covering(length), rows, length, slot, weights, history, vector
-            )
+        weights = self.upload(coefficients.astype(history.dtype))
+        self.launch("combine", history.dtype, covering(length), rows, length, slot, weights, history)
 
     def bilinear(self, matrices: Rows, chosen: slice, basis: Array, left: Array, right: Array) -> Array:
         starts = matrices.starts[chosen.start : chosen.stop + 1]

@@ -47,7 +47,6 @@ def _empty_like(block: np.ndarray) -> np.ndarray:
 
 class ThreadedBackend(PlainBackend):
     name = "cpu"
-    compact_history = True
 
     def __init__(self, threads: int) -> None:
         self.threads = threads
@@ -102,22 +101,16 @@ class ThreadedBackend(PlainBackend):
         self.share(kernels.tangent, len(out), 3 * out.size, *blocks, pulled, scale, out, along)
         return along
 
-    def dots(
-        self, history: Array, slot: int, vector: Array | None = None, against: Array | None = None
-    ) -> Array:
-        shared = history.shape[1], history.size / 2, history, slot, vector
-        other = history[slot] if against is None else against
-        return reduce(add, self.share(kernels.dots, *shared, other))
+    def dots(self, history: Array, vector: Array) -> Array:
+        return reduce(add, self.share(kernels.dots, history.shape[1], history.size, history, vector))
 
     def clusters(self, places: Places, chosen: np.ndarray, size: int, count: int | None = None) -> Clusters:
         return RowClusters(self, places, chosen, size, count, blockwise=PackedBlocks)
 
-    def combine(
-        self, history: Array, coefficients: np.ndarray, slot: int, vector: Array | None = None
-    ) -> None:
+    def combine(self, history: Array, coefficients: np.ndarray, slot: int) -> None:
         used = coefficients.nonzero()[0]
-        weights = coefficients[used].astype((history if vector is None else vector).dtype)
-        self.share(kernels.combine, history.shape[1], history.size / 2, history, used, weights, slot, vector)
+        weights = coefficients[used].astype(history.dtype)
+        self.share(kernels.combine, history.shape[1], history.size, history, used, weights, slot)
 
     def bilinear(self, matrices: Rows, chosen: slice, basis: Array, left: Array, right: Array) -> Array:
         starts = matrices.starts[chosen.start : chosen.stop + 1]

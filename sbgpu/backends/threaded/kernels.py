@@ -194,55 +194,32 @@ def tangent(
 
 
 @kernel
-def dots(
-    start: int, stop: int, history: ndarray, slot: int, vector: ndarray | None, against: ndarray
-) -> ndarray:
+def dots(start: int, stop: int, history: ndarray, vector: ndarray) -> ndarray:
     count, length = history.shape
     size, sums = lanes(history), np.zeros(count)
     for first in range(start, stop, _BLOCK):
         last = min(first + _BLOCK, stop)
         whole = first + (last - first) // (2 * size) * (2 * size)
-        if vector is not None:
-            for at in range(first, whole, size):
-                store(history, slot * length + at, size, load(vector, at, size))
-            for at in range(whole, last, size):
-                store(history, slot * length + at, last - at, load(vector, at, last - at))
         for k in range(count):
             even = odd = load(history, 0, 0)
             other = k * length
             for at in range(first, whole, 2 * size):
-                even = even + load(against, at, size) * load(history, other + at, size)
-                odd = odd + load(against, at + size, size) * load(history, other + at + size, size)
+                even = even + load(vector, at, size) * load(history, other + at, size)
+                odd = odd + load(vector, at + size, size) * load(history, other + at + size, size)
             for at in range(whole, last, size):
-                even = even + load(against, at, last - at) * load(history, other + at, last - at)
+                even = even + load(vector, at, last - at) * load(history, other + at, last - at)
             sums[k] += total(even + odd)
     return sums
 
 
 @kernel
-def combine(
-    start: int,
-    stop: int,
-    history: ndarray,
-    used: ndarray,
-    weights: ndarray,
-    slot: int,
-    vector: ndarray | None,
-) -> None:
+def combine(start: int, stop: int, history: ndarray, used: ndarray, weights: ndarray, slot: int) -> None:
     length, span = history.shape[1], PANEL * lanes(history)
     for at in range(start, stop, span):
         value, left = load_panel(history, 0, 0), min(stop - at, span)
-        if left == span:
-            # Without AVX-512 a masked access to 16-bit numbers is slow, and a constant count needs no mask.
-            for k in range(len(used)):
-                value = value + load_panel(history, used[k] * length + at, span) * weights[k]
-            store(history, slot * length + at, span, value)
-        else:
-            for k in range(len(used)):
-                value = value + load_panel(history, used[k] * length + at, left) * weights[k]
-            store(history, slot * length + at, left, value)
-        if vector is not None:
-            store(vector, at, left, value)
+        for k in range(len(used)):
+            value = value + load_panel(history, used[k] * length + at, left) * weights[k]
+        store(history, slot * length + at, left, value)
 
 
 @kernel

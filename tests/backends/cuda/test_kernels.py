@@ -44,7 +44,9 @@ def test_a_long_vector(gpu):
 
 def test_a_history_of_more_than_one_pass(gpu):
     history = np.random.default_rng(0).standard_normal((35, 77))
-    np.testing.assert_allclose(gpu.download(gpu.dots(gpu.upload(history), 20)), history @ history[20])
+    np.testing.assert_allclose(
+        gpu.download(gpu.dots(gpu.upload(history), gpu.upload(history[20]))), history @ history[20]
+    )
 
 
 @pytest.mark.parametrize("chunk", [2**23, 50])
