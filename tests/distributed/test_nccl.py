@@ -35,9 +35,15 @@ def library(tmp_path_factory):
 
 
 @pytest.fixture
-def cards(library):
-    (device := ptx.installed()).restart(count=3)
+def cards(library, monkeypatch):
+    """CuPy's own pool has settled on one device, if an earlier test has used it."""
+    (device := ptx.installed()).reset(count=3)
+    cupy = importlib.import_module("cupy")
+    pool, allocator = cupy.cuda.MemoryPool(), cupy.cuda.get_allocator()
+    monkeypatch.setattr(cupy, "get_default_memory_pool", lambda: pool)
+    cupy.cuda.set_allocator(pool.malloc)
     yield device
+    cupy.cuda.set_allocator(allocator)
     device.reset()
     assert not device.take_faults()
     for name in ("unmatched", "open_communicators"):
