@@ -97,7 +97,8 @@ def _report_traffic(options: argparse.Namespace) -> None:
 
 def _report_speed(team: Team, options: argparse.Namespace) -> None:
     settings: dict[str, Any] = {"device": "cpu", "threads": 1, "communicator": team}
-    sbgpu.solve(models.frequency_assignment(generate.cellular_network(2000)), max_iter=2, **settings)
+    # The first solve loads the kernels.
+    sbgpu.solve(models.frequency_assignment(generate.cellular_network(2000)), max_iter=8, **settings)
     result = sbgpu.solve(_problem(options), max_iter=options.iterations, **settings)
     seconds = sum(result.timings.get(part, 0.0) for part in _ITERATION_PARTS)
     print(f"{team.size} ranks of one thread: {result.iterations} iterations, {result.state['age']} steps")

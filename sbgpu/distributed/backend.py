@@ -127,9 +127,10 @@ class DistributedBackend(Undivided):
                 with self._written(basis, None) as whole:
                     self.local.lanczos_step(space.whole(product), whole, small, step)
                 return
-            beta = space.common(small[step - 1, 1:]) if step else None
+            beta = float(small[step - 1, 1]) if step else 0.0
             product = space.split(product, 0, basis.split)
-            small[step] = self.team.run(lanczos.one_step, product.held, basis.held, step, beta)
+            row = self.team.run(lanczos.one_step, product.held, basis.held, step, beta)
+            small[step] = self.local.upload(np.array(row))
             basis.writes.count += 1
 
     def batched_lanczos(
@@ -143,8 +144,9 @@ class DistributedBackend(Undivided):
 
         def advance(start: int, stop: int) -> None:
             with self._written(tridiagonal, None) as small:
-                beta = self.space.common(small[start - 1, 1:]) if start else None
-                small[start:stop] = self.team.run(lanczos.steps, *inputs, range(start, stop), beta)
+                beta = float(small[start - 1, 1]) if start else 0.0
+                rows = self.team.run(lanczos.steps, *inputs, range(start, stop), beta)
+                small[start:stop] = self.local.upload(rows)
             basis.writes.count += 1
 
         return advance

@@ -34,8 +34,8 @@ class HostFabric:
         self.post.flush()
 
     def total(self, array: Array, *, everywhere: bool = False) -> Array:
-        total = self.post.add_up(np.ravel(array))
-        return _shaped(self.post.broadcast(total) if everywhere else total, array)[()]
+        add_up = self.post.add_up_everywhere if everywhere else self.post.add_up
+        return add_up(array.ravel()).reshape(array.shape)[()]
 
     def spread(self, array: Array) -> None:
         data = self.post.broadcast(array)

@@ -64,19 +64,20 @@ class Post:
     def flush(self) -> None:
         """A long message moves only while its sender is inside MPI."""
         while self._leaving:
-            self.wait(self._leaving[-1])
+            if not self._leaving[-1]():
+                self.wait(self._leaving[-1])
             self._leaving.pop()
 
     def receive(self, source: int) -> np.ndarray:
-        parts = []
+        parts: list[np.ndarray] = []
         while True:
-            tag, data = self.wait(lambda: self.wire.take(source))
-            if self._note(source, tag, data):
-                raise Fenced
+            tag, data = self.wire.take(source) or self.wait(lambda: self.wire.take(source))
+            if tag == _DATA:
+                return np.concatenate([*parts, data]) if parts else data
             if tag == _MORE:
                 parts.append(data)
-            elif tag == _DATA:
-                return np.concatenate([*parts, data]) if parts else data
+            elif self._note(source, tag, data):
+                raise Fenced
 
     def send_object(self, to: int, value: object) -> None:
         self.send(to, packed(value))
@@ -103,6 +104,16 @@ class Post:
             self.flush()
         return array
 
+    def add_up_everywhere(self, array: np.ndarray) -> np.ndarray:
+        """Where the ranks can pair off again and again, that takes half the time of up and down the tree."""
+        if self.size.bit_count() > 1:
+            return self.broadcast(self.add_up(array)).view(array.dtype).reshape(array.shape)
+        for level in range(self.size.bit_length() - 1):
+            self.send(partner := self.rank ^ 2**level, array)
+            array = array + self.receive(partner).view(array.dtype).reshape(array.shape)
+        self.flush()
+        return array
+
     def collect(self, value: Value) -> list[Value]:
         """On rank 0, every rank's value."""
         if self.rank:
@@ -112,7 +123,7 @@ class Post:
 
     def meet(self) -> None:
         """Returns once every rank has got this far."""
-        self.broadcast(self.add_up(_NOTHING))
+        self.add_up_everywhere(_NOTHING)
 
     def fence(self, word: object) -> list[Any]:
         """Drop whatever is under way. Returns each rank's word."""

@@ -9,6 +9,7 @@ import sbgpu
 from sbgpu import generate, models
 from sbgpu.backends.maps import Maps
 from sbgpu.backends.protocol import Prox
+from sbgpu.bundle.lanczos import Congruent
 from sbgpu.distributed import partition
 from sbgpu.distributed.pattern import halo_of
 from sbgpu.driver.memory import device_bytes, room_for
@@ -36,6 +37,38 @@ def check_divided_maps(backend, kind, monkeypatch):
 @pytest.mark.parametrize("ranks", [2, 6])
 def test_maps(kind, ranks, monkeypatch):
     on_team(ranks, lambda backend: check_divided_maps(backend, kind, monkeypatch))
+
+
+def check_lanczos(undivided):
+    """In two batches, and step by step, against the recurrence in dense NumPy."""
+    generator = np.random.default_rng(3)
+    layout, cost, _ = random_layout("entries", generator)
+    maps = Maps(layout, backend := undivided.divided(layout))
+    scale, vectors, truth = generator.uniform(1, 2, maps.n), [np.zeros(maps.n), np.eye(maps.n)[0]], [(0, 0)]
+    for _ in range(6):
+        product = scale * (cost @ (scale * vectors[-1])) - truth[-1][1] * vectors[-2]
+        product -= (alpha := product @ vectors[-1]) * vectors[-1]
+        truth.append((alpha, np.linalg.norm(product)))
+        vectors.append(product / truth[-1][1])
+    matrix = Congruent(maps.slack(maps.xp.zeros(maps.m)), backend.upload(scale))
+    for batched in True, False:
+        basis, tridiagonal = maps.xp.empty((7, maps.n)), maps.xp.zeros((6, 2))
+        basis[0] = backend.upload(vectors[1])
+        advance = backend.batched_lanczos(matrix.matrix, matrix.scale, basis, tridiagonal)
+        for start, stop in [(0, 4), (4, 6)] if batched else []:
+            advance(start, stop)
+        for step in range(0 if batched else 6):
+            backend.lanczos_step(matrix @ basis[step], basis, tridiagonal, step)
+        np.testing.assert_allclose(backend.download(tridiagonal), truth[1:], atol=1e-10)
+        np.testing.assert_allclose(backend.download(basis), vectors[1:], atol=1e-10)
+    zero = maps.slack(maps.xp.zeros(maps.m), with_cost=False)
+    backend.batched_lanczos(zero, None, basis, tridiagonal)(0, 6)
+    assert not backend.download(tridiagonal).any() and not backend.download(basis[1:]).any()
+
+
+@pytest.mark.parametrize("ranks", [3, 4])
+def test_lanczos(ranks):
+    on_team(ranks, check_lanczos)
 
 
 def check_clusters(undivided):

@@ -12,7 +12,7 @@ import sbgpu
 from sbgpu import generate, models
 from tests.backends.cuda import ptx
 from tests.backends.truth import LAYOUTS
-from tests.distributed.test_backend import check_clusters, check_divided_maps
+from tests.distributed.test_backend import check_clusters, check_divided_maps, check_lanczos
 from tests.distributed.threads import on_team, solve
 
 pytestmark = [
@@ -53,6 +53,10 @@ def cards(library, monkeypatch):
 @pytest.mark.parametrize("kind", LAYOUTS)
 def test_maps(cards, kind, monkeypatch):
     on_team(3, lambda backend: check_divided_maps(backend, kind, monkeypatch), "gpu")
+
+
+def test_lanczos(cards):
+    on_team(3, check_lanczos, "gpu")
 
 
 def test_clusters(cards):
