@@ -12,6 +12,12 @@ WAITING = "host: waiting for a proof in its thread"
 _PARTS = {"set-up": "set-up", "bound": "checks", "enclosure": "feasible value"}
 _SMALL_LANCZOS_STEPS = 54
 """On R^T S R, in each iteration with a wide factor."""
+_RENEWAL = 0.02
+"""The host's seconds for a preconditioner in clusters. Each alignment is charged for one."""
+_LAUNCH = 5e-6
+"""Assumed: the driver's own time for a launch, which `bench gpu-host` cannot see."""
+_LAUNCHES_IN_STEP, _LAUNCHES_IN_LANCZOS_STEP, _LAUNCHES_IN_ITERATION = 17, 0.3, 180
+"""With the calls of libraries, as `bench gpu-host` counts them."""
 _PASSES = 120
 """Over vectors of length m, in an iteration beside its steps."""
 
@@ -49,10 +55,14 @@ def _iteration(event: Iterated, card: Card) -> dict[str, float]:
     rest += card.factorisation(width) + card.solve(width, width)
     # The oracle's products with S and the final sampling are about one more step.
     rest += step + event.alignments * card.eigh(width) + event.decompositions * card.eigh(size.n)
+    calls = HOST_CALLS.iteration + event.subproblems * HOST_CALLS.subproblem + event.alignments * _RENEWAL
+    launches = event.steps * _LAUNCHES_IN_STEP + event.lanczos_steps * _LAUNCHES_IN_LANCZOS_STEP
     return {
         "host: refinement steps": event.steps * HOST_CALLS.gradient,
-        "host: Lanczos steps": lanczos_steps * HOST_CALLS.lanczos_step,
-        "host: iterations, beside those": HOST_CALLS.iteration + event.subproblems * HOST_CALLS.subproblem,
+        "host: the driver's launches, assumed": (launches + _LAUNCHES_IN_ITERATION) * _LAUNCH,
+        # The steps on R^T S R are part of an iteration's time.
+        "host: Lanczos steps": event.lanczos_steps * HOST_CALLS.lanczos_step,
+        "host: iterations, beside those": calls,
         "device: refinement steps": event.steps * step,
         "device: Lanczos steps": lanczos_steps * card.lanczos_step(size, double=double),
         "device: iterations, beside those": rest,

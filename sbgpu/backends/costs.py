@@ -108,7 +108,7 @@ _DENSE = 0.06
 
 
 class HostCalls(NamedTuple):
-    """The host's seconds for one of each, with CuPy on a device that does nothing."""
+    """The host's seconds for one of each, from `python -m bench gpu-host`."""
 
     gradient: float
     lanczos_step: float
@@ -119,7 +119,7 @@ class HostCalls(NamedTuple):
     solve: float
 
 
-HOST_CALLS = HostCalls(4.5e-4, 1e-5, 0.012, 0.015, 5e-4, 2e-4)
+HOST_CALLS = HostCalls(1.15e-3, 1.8e-5, 0.015, 0.019, 1e-3, 1.7e-4)
 
 
 @dataclass(frozen=True)

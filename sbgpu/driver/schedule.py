@@ -8,8 +8,8 @@ _WORK_BEFORE_FIRST = 3
 """The first guess at a check's cost is a high one, and only a check can correct it."""
 _WITH_REPAIR = 3.3
 """A repair on the host makes a check this many times as long as that guess."""
-_SHARE_BESIDE = 0.1
-"""Of its cost: what a check that runs beside the iterations is charged. The last check may wait for it."""
+_SHARE_BESIDE = 0.25
+"""Of its cost: what a proof beside the iterations is charged, as the two share the interpreter's lock."""
 _LEAST_INTERVAL = 1.0
 
 
