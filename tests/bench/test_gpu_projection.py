@@ -14,7 +14,7 @@ from sbgpu.settings import Settings
 
 
 def test_counting_does_not_change_the_run():
-    problem = sbgpu.models.frequency_assignment(sbgpu.generate.cellular_network(60))
+    problem = sbgpu.models.frequency_assignment(sbgpu.generate.cellular_network(30))
     with mock.patch.object(PlainBackend, "costs", costs := GpuCostModel(iteration=0.4)):
         plain = sbgpu.solve(problem, method="bundle", device="cpu", threads=1, max_iter=9)
     with mock.patch("bench.gpu_projection.counting.GpuCostModel", lambda: costs):

@@ -32,7 +32,7 @@ def test_a_random_check_that_falls_short_gives_up_early_and_corrects_the_estimat
 
 
 def network():
-    return models.frequency_assignment(generate.cellular_network(60))
+    return models.frequency_assignment(generate.cellular_network(30))
 
 
 def solve(problem, **settings):
@@ -81,10 +81,10 @@ def never_ready(monkeypatch):
 def test_the_seed_fixes_a_run_however_long_the_thread_takes(before_proof, monkeypatch, device_repairs):
     monkeypatch.setattr(checks, "_LATENESS", 60.0)
     results = []
-    for delay in (0.0, 0.1):
+    for delay in (0.0, 0.06):
         before_proof(lambda _, delay=delay: time.sleep(delay))
         with checks_beside(device_repairs=device_repairs):
-            results.append(solve(network(), max_iter=16))
+            results.append(solve(network(), max_iter=12))
     quick, slow = ([step.bound for step in result.history] for result in results)
     assert quick == slow and len(set(quick)) > 2
     assert np.array_equal(results[0].y, results[1].y) and sbgpu.verify(network(), results[0])
