@@ -14,7 +14,7 @@ from sbgpu.backends.plain import PlainBackend
 
 
 @dataclass(frozen=True)
-class _Eager(GpuCostModel):
+class Eager(GpuCostModel):
     """Iterations that seem long bring a check every few of them, and even a tiny repair suits the device."""
 
     device_repairs: bool = True
@@ -28,7 +28,7 @@ class _Eager(GpuCostModel):
 
 def checks_beside(iteration: float = 0.5, *, device_repairs: bool = True) -> AbstractContextManager[Any]:
     return mock.patch.object(
-        PlainBackend, "costs", _Eager(iteration=iteration, device_repairs=device_repairs)
+        PlainBackend, "costs", Eager(iteration=iteration, device_repairs=device_repairs)
     )
 
 
