@@ -68,7 +68,7 @@ class Card(NamedTuple):
     def gradient(self, sizes: Sizes, width: int, *, double: bool = False) -> float:
         """The device's part of a refinement step."""
         n, size = sizes.n, 8 if double else 4
-        passes = 28 * n * width * size + 170 * sizes.m
+        passes = 17 * n * width * size + 170 * sizes.m
         # The product is the preconditioner's.
         rest = 20 * _KERNEL + self.seconds(operations=2 * n * width**2, traffic=passes, double=double)
         # The sparse kernels fetch a row of the factor for each entry of S, and two for each constraint.

@@ -27,9 +27,7 @@ class Eager(GpuCostModel):
 
 
 def checks_beside(iteration: float = 0.5, *, device_repairs: bool = True) -> AbstractContextManager[Any]:
-    return mock.patch.object(
-        PlainBackend, "costs", Eager(iteration=iteration, device_repairs=device_repairs)
-    )
+    return mock.patch.object(PlainBackend, "costs", Eager(iteration=iteration, device_repairs=device_repairs))
 
 
 @option(0.3)
