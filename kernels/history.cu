@@ -19,13 +19,16 @@ __global__ void dots(Index rows, Index length, const T* vector, const T* history
 BOTH_PRECISIONS(dots)
 
 // history[slot] = weights @ history. A row of weight zero is not read.
+// Three weights come as `first` to `third`, which saves a copy, and `weights` is then not read.
 template <typename T>
-__global__ void combine(Index rows, Index length, Index slot, const T* __restrict__ weights, T* history) {
+__global__ void combine(Index rows, Index length, Index slot, double first, double second, double third,
+                        const T* weights, T* history) {
+    const T a = first, b = second, c = third;
     STRIDE(i, length) {
         T sum = 0;
 #pragma unroll 4
         for (Index row = 0; row < rows; ++row) {
-            const T weight = weights[row];
+            const T weight = rows != 3 ? weights[row] : row == 0 ? a : row == 1 ? b : c;
             sum += weight * (weight != 0 ? history[row * length + i] : T(0));
         }
         history[slot * length + i] = sum;

@@ -73,6 +73,12 @@ class Maps:
         """Whether diag(X) = 1 is all there is, so that unit rows make a factor feasible."""
         return self.layout.unit_diagonal and self.m == self.n
 
+    @property
+    def only_entries(self) -> bool:
+        """Whether diag(X) = 1, every other constraint is one entry, and the cost is a sparse matrix."""
+        sparse = len(self.cost) == self._count and self.layout.operator is None
+        return self.layout.unit_diagonal and self.m == self.places.direct == self.places.sampled and sparse
+
     @cached_property
     def origin(self) -> Array:
         """The multipliers that cancel the cost on the constrained entries, as far as their bounds allow."""

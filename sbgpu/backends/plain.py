@@ -11,7 +11,17 @@ from scipy.linalg import get_blas_funcs
 from sbgpu.backends import triangle
 from sbgpu.backends.clusters import RowClusters
 from sbgpu.backends.costs import CostModel
-from sbgpu.backends.protocol import Array, Backend, Clusters, Matrix, Pattern, Prox, Rows
+from sbgpu.backends.protocol import (
+    Array,
+    Ascent,
+    Backend,
+    Clusters,
+    FusedGradient,
+    Matrix,
+    Pattern,
+    Prox,
+    Rows,
+)
 from sbgpu.backends.structure import compress, density
 from sbgpu.limits import available_memory
 from sbgpu.problem.flat import row_products
@@ -46,6 +56,9 @@ class HostPattern:
     def sample_and_step(self, factor: Array, prox: Prox) -> tuple[Array, Array, Array]:
         entries, first = self.sample(factor), self.places.first
         return entries, *self.backend.step(entries[first : first + self.places.direct], prox)
+
+    def fused_gradient(self, ascent: Ascent) -> FusedGradient | None:
+        return None
 
 
 class SparsePattern(HostPattern):

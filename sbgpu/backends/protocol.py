@@ -45,6 +45,32 @@ class Matrix(Protocol):
         """The product with a vector or an n x p block of that precision, as a new array."""
 
 
+class Ascent(NamedTuple):
+    """What stays the same over a series of refinement steps."""
+
+    cost: Array
+    prox: Prox
+    scale: tuple[Array, Array]
+    pull: Array | None
+    history: Array
+    inverse: Matrix | None
+    """A preconditioner for the gradient."""
+    scratch: Array
+    """A block that takes the plain gradient if there is a preconditioner."""
+
+
+class FusedGradient(Protocol):
+    def __call__(self, factor: Array, slot: int) -> tuple[Array, Array, np.ndarray]:
+        """`sample_and_step`, the product with that y's matrix, `tangent` into history[slot], and `dots`.
+
+        Returns the entries, y with the tangent's d added to its first n, and on the host the step's three
+        sums, the totals of the tangent's two rows, and the products of the plain gradient with the history.
+        """
+
+    def accumulate(self, total: Array, weight: float, y: Array) -> None:
+        """total += weight * y."""
+
+
 class Pattern(Protocol):
     """The fixed places of C - A^T y."""
 
@@ -59,6 +85,9 @@ class Pattern(Protocol):
 
     def sample_and_step(self, factor: Array, prox: Prox) -> tuple[Array, Array, Array]:
         """`sample`, followed by what `Backend.step` gives for the `direct` entries from `first` on."""
+
+    def fused_gradient(self, ascent: Ascent) -> FusedGradient | None:
+        """Where few calls are quicker than many, and otherwise None. Every sampled place must be direct."""
 
 
 class Clusters(Protocol):

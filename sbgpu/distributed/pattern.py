@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from sbgpu.backends.protocol import Array, Matrix, Pattern, Prox
+from sbgpu.backends.protocol import Array, Ascent, Matrix, Pattern, Prox
 from sbgpu.distributed.array import Shared
 from sbgpu.distributed.halo import Border, Halo
 from sbgpu.distributed.partition import Division
@@ -80,6 +80,9 @@ class SplitPattern:
     def sample(self, factor: Array) -> Array:
         held = self.team.hold(_sample, self._pattern, self.border, self.extended(factor))
         return Shared(self.space, held, 0, self._sampled)
+
+    def fused_gradient(self, ascent: Ascent) -> None:
+        return None
 
     def sample_and_step(self, factor: Array, prox: Prox) -> tuple[Array, Array, Array]:
         inputs = self.extended(factor, keep=True), *split_prox(self.space, prox, self._direct)

@@ -1,13 +1,13 @@
 """Every operation of the protocol on seeded data, beside its value from dense NumPy in float64."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 
-from sbgpu.backends.protocol import Array, Backend, Matrix, Prox, Rows
+from sbgpu.backends.protocol import Array, Ascent, Backend, Matrix, Prox, Rows
 from sbgpu.problem.layout import Box, Places
 
 _SLOTS = 13
@@ -61,6 +61,7 @@ def operations(backend: Backend, case: Case) -> Iterator[Operation]:
     yield from _samples(backend, case, places, generator)
     yield from _moves(backend, case, generator)
     yield from _history(backend, case, generator)
+    yield from _fused(backend, case, places, generator)
     yield _lanczos(backend, case, generator)
     yield _factorisation(backend, case, generator)
     yield from _constraints(backend, case, generator)
@@ -216,6 +217,16 @@ def _history(backend: Backend, case: Case, generator: Any) -> Iterator[Operation
 
     yield Operation("combine", combine, (host,), case.dtype, flops)
 
+    three, weights = backend.upload(host[:3].copy()), np.array([0.5, -2, 0])
+
+    def combine_three() -> tuple[Array]:
+        backend.combine(three, weights, 2)
+        backend.combine(three, np.array([0, 0.25, 3]), 2)
+        return (three[2],)
+
+    truth = (1.5 * host[0].astype(float) - 5.75 * host[1]).astype(case.dtype)
+    yield Operation("combine of three", combine_three, (truth,), case.dtype, 12 * len(truth))
+
 
 def _clusters(backend: Backend, case: Case, generator: Any) -> Operation:
     """On separate cliques of 7 rows, each of which must become one cluster."""
@@ -237,6 +248,43 @@ def _clusters(backend: Backend, case: Case, generator: Any) -> Operation:
     return Operation(
         "clusters", lambda: (inverse @ block,), (truth,), case.dtype, 2 * truth.size * width, True
     )
+
+
+def _fused(backend: Backend, case: Case, places: Places, generator: Any) -> Iterator[Operation]:
+    """With inequalities x >= -0.1 on all places. A symmetric matrix stands in for the preconditioner."""
+    n, dtype, count, upload = case.n, case.dtype, len(places.rows), backend.upload
+    pattern = backend.pattern(replace(places, sampled=count, first=0, direct=count))
+    factor, pull, *history = (_block(case, generator) for _ in range(5))
+    cost, centre = generator.standard_normal((2, count))
+    sides = np.full((4, count), [[-0.1], [-0.1], [-np.inf], [0]])
+    prox = Prox(Box(*map(upload, sides)), upload(centre), upload(np.full(count, 2.0)))
+    scale = tuple(generator.uniform(0.5, 2, size).astype(dtype) for size in factor.shape)
+    block = upload(factor)
+    for name, bent in (("fused_gradient", False), ("fused_gradient with a preconditioner", True)):
+        stored, scales = upload(np.reshape(history, (3, -1))), (upload(scale[0]), upload(scale[1]))
+        inverse = pattern.matrix(upload(1.0 * (np.arange(count) < n) / 2), dtype) if bent else None
+        extras = upload(pull) if bent else None, stored, inverse, upload(0 * factor)
+        fused = pattern.fused_gradient(Ascent(upload(cost), prox, scales, *extras))
+        if fused is None:
+            return
+        entries = (factor.astype(float) @ factor.T)[places.rows, places.cols]
+        y, slack = np.minimum(centre + 2 * (entries + 0.1), 0), np.zeros((n, n))
+        slack[places.rows, places.cols] = (cost - y) / 2
+        whole = (slack + slack.T) @ factor + bent * pull
+        along = (whole * factor).sum(axis=1)
+        gradient = ((whole - along[:, None] * factor) * np.outer(*scale)).ravel()
+        after = np.array([history[0].ravel(), gradient / (1 + bent), history[2].ravel()])
+        sums = [-0.1 * y.sum(), entries @ y, ((y - centre) ** 2).sum() / 4, along.sum()]
+        sums += [bent * (pull.astype(float) * factor).sum(), *(after @ gradient)]
+        y[:n] += along
+
+        def run(fused: Any = fused, stored: Array = stored) -> tuple[Array, ...]:
+            entries, y, sums = fused(block, 1)
+            fused.accumulate(total := backend.xp.ones(count), 0.5, y)
+            return entries, total, stored, upload(sums[:5]), upload(sums[5:])
+
+        truth: Any = entries, 1 + y / 2, after.astype(dtype), np.array(sums[:5]), np.array(sums[5:])
+        yield Operation(name, run, truth, dtype, 2 * (3 * count - n) * case.width)
 
 
 def _lanczos(backend: Backend, case: Case, generator: Any) -> Operation:

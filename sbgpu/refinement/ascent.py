@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from sbgpu.backends.protocol import Array, Prox
+from sbgpu.backends.protocol import Array, Ascent, FusedGradient, Prox
 from sbgpu.bundle.proximal import Centre, Plane, Trial
 from sbgpu.refinement.barrier import barrier_gradient
 from sbgpu.refinement.conjugate import Conjugate
@@ -42,10 +42,11 @@ class Refinement:
         self.stuck = False
         """Whether the last call ended because no step could be found."""
         self._search: Search | None = None
+        self._fused: FusedGradient | None = None
 
     def forget(self) -> None:
         """The factor has been changed from outside."""
-        self._search = None
+        self._search = self._fused = None
         self.maps.backend.release()
 
     def run(self, centre: Centre, steps: int, *, barrier: float = 0.0, enough: float = 0.0) -> Trial:
@@ -65,6 +66,11 @@ class Refinement:
         )
         if self._fixed is not None:
             self._fixed_sums = self.maps.backend.step(self.maps.box.upper, prox)[1]
+        elif self.maps.only_entries and self.faces is None:
+            vectors = search.vectors, search.inverse, search.new_gradient(0)
+            self._fused = self.maps.pattern.fused_gradient(
+                Ascent(self.maps.cost, prox, self._scale, self._pull, *vectors)
+            )
 
         def move(point: Point, direction: Array, length: float, slot: int) -> Point:
             return self._evaluate(
@@ -82,12 +88,15 @@ class Refinement:
             total += weight
             if self.faces is not None:
                 self.faces.accept(float(weight / total))
-            self.maps.xp.multiply(point.y, float(weight), out=point.y)
-            weighted += point.y
+            if self._fused is None:
+                self.maps.xp.multiply(point.y, float(weight), out=point.y)
+                weighted += point.y
+            else:
+                self._fused.accumulate(weighted, weight, point.y)
             self.smoothed = 1 / math.sqrt(total * self.maps.n)
             if self.smoothed < enough or self.interrupted():
                 break
-        self.gain = point.psi - start
+        self.gain, self._fused = point.psi - start, None
         self.slope = math.sqrt(abs(search.square) / self.maps.n)
         self.noise = point.noise
         average = weighted / float(total) if total else point.y
@@ -95,9 +104,26 @@ class Refinement:
 
     def _evaluate(self, block: Array, prox: Prox, slot: int) -> Point:
         """psi at R R^T. Half its preconditioned gradient goes into the search's slot."""
-        maps, search, xp = self.maps, self._search, self.maps.xp
+        maps, search = self.maps, self._search
         assert search is not None
         self.gradients += 1
+        image, y, host = (
+            self._gradient(block, prox, slot) if self._fused is None else self._fused(block, slot)
+        )
+        support, pairing, quadratic, value, extra = host[:5].tolist()
+        search.record(slot, host[5:])
+        if not math.isfinite(value + host[5 + slot]):
+            raise FloatingPointError("the refinement's gradient is not finite")
+        size = math.sqrt(maps.n + 2 * quadratic) + abs(pairing) / math.sqrt(maps.n) + abs(value)
+        noise = 4 * _ROUNDING[block.dtype.itemsize] * size
+        return Point(
+            block, value + extra + support + quadratic, Plane(value - extra + pairing, image), y, noise
+        )
+
+    def _gradient(self, block: Array, prox: Prox, slot: int) -> tuple[Array, Array, np.ndarray]:
+        """What a `FusedGradient` gives, for any problem."""
+        maps, search, xp = self.maps, self._search, self.maps.xp
+        assert search is not None
         if self._fixed is None:
             image, y, sums = maps.image_and_step(block, prox)
             product = maps.slack(y, block.dtype.type) @ block
@@ -111,18 +137,11 @@ class Refinement:
             pull = term if pull is None else term + pull
         along = self.factor.manifold.tangent(block, product, self._scale, search.new_gradient(slot), pull)
         host = maps.backend.download(xp.concatenate([sums, along.sum(axis=1), search.dots(slot), *rest]))
-        support, pairing, quadratic, value, extra = host[:5].tolist()
-        support += float(host[-1]) if rest else 0.0
-        search.record(slot, host[5 : len(host) - len(rest)])
-        if not math.isfinite(value + host[5 + slot]):
-            raise FloatingPointError("the refinement's gradient is not finite")
+        if rest:
+            host = np.append(host[0] + host[-1], host[1:-1])
         if maps.layout.unit_diagonal:
             y[: maps.n] += along[0]
-        size = math.sqrt(maps.n + 2 * quadratic) + abs(pairing) / math.sqrt(maps.n) + abs(value)
-        noise = 4 * _ROUNDING[block.dtype.itemsize] * size
-        return Point(
-            block, value + extra + support + quadratic, Plane(value - extra + pairing, image), y, noise
-        )
+        return image, y, host
 
     def _prepared(self, centre: Centre) -> Search:
         if self._search is None:

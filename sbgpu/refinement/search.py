@@ -36,7 +36,7 @@ class Search(ABC):
         self, backend: Backend, shape: tuple[int, int], dtype: type, slots: int, inverse: Matrix | None
     ) -> None:
         """`inverse` is a preconditioner P. A slot then holds P g in place of the gradient g."""
-        self.backend, self.shape, self._inverse = backend, shape, inverse
+        self.backend, self.shape, self.inverse = backend, shape, inverse
         self.vectors = backend.xp.zeros((slots, shape[0] * shape[1]), dtype)
         self._gradient = None if inverse is None else backend.xp.empty(shape[0] * shape[1], dtype)
 
@@ -49,9 +49,9 @@ class Search(ABC):
 
     def dots(self, slot: int) -> Array:
         """The new gradient's products with every slot, on the device."""
-        if self._inverse is None:
+        if self.inverse is None:
             return self.backend.dots(self.vectors, self.vectors[slot])
-        self.block(slot)[...] = self._inverse @ self.new_gradient(slot)
+        self.block(slot)[...] = self.inverse @ self.new_gradient(slot)
         return self.backend.dots(self.vectors, self._gradient)
 
     @abstractmethod

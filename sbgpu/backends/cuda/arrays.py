@@ -66,7 +66,7 @@ class _Methods:
             return result.reshape(self.shape[:-1] + other.shape[1:])
         # cuBLAS takes either order, and CuPy would copy anything else with a kernel of its own.
         left, right = (x if x.flags.forc else x.copy() for x in (self, other))
-        return xp.adopt(xp.ndarray.__matmul__(left, right))
+        return xp.product(left, right)
 
     def __setitem__(self: Any, key: Any, value: Any) -> None:
         if (
@@ -139,6 +139,10 @@ class Namespace:
     def adopt(self, array: Array) -> Array:
         """One of CuPy's arrays as one of these, without a copy."""
         return array if type(array) is self.empty else array.view(type=self.empty)
+
+    def product(self, left: Array, right: Array) -> Array:
+        """By cuBLAS."""
+        return self.adopt(self.ndarray.__matmul__(left, right))
 
     def asarray(self, array: Any, dtype: Any = None) -> Array:
         return self.adopt(self.cupy.asarray(array, dtype))

@@ -86,8 +86,9 @@ class CudaBackend:
 
     def step(self, image: Array, prox: Prox) -> tuple[Array, Array]:
         blocks = striding(len(image))
-        *inputs, y, partials = self.prox_arguments(prox, blocks)
-        self.launch("step", None, blocks, len(image), *self.packed(np.float64, image), *inputs, y, partials)
+        inputs = self.packed(np.float64, image, *prox.box, prox.centre, prox.steps)
+        y, partials = self.xp.empty(len(prox.centre)), self.xp.empty((3, blocks))
+        self.launch("step", None, blocks, len(image), *inputs, y, partials)
         return y, partials.sum(axis=1)
 
     def lanczos_step(self, product: Array, basis: Array, tridiagonal: Array, step: int) -> None:
@@ -133,9 +134,12 @@ class CudaBackend:
         return partials.sum(axis=1)
 
     def combine(self, history: Array, coefficients: np.ndarray, slot: int) -> None:
-        rows, length = history.shape
-        weights = self.upload(coefficients.astype(history.dtype))
-        self.launch("combine", history.dtype, covering(length), rows, length, slot, weights, history)
+        (rows, length), dtype = history.shape, history.dtype
+        if rows == 3:
+            weights = *map(float, coefficients.tolist()), history
+        else:
+            weights = 0.0, 0.0, 0.0, self.upload(coefficients.astype(dtype))
+        self.launch("combine", dtype, covering(length), rows, length, slot, *weights, history)
 
     def bilinear(self, matrices: Rows, chosen: slice, basis: Array, left: Array, right: Array) -> Array:
         starts = matrices.starts[chosen.start : chosen.stop + 1]
@@ -150,8 +154,3 @@ class CudaBackend:
         """As a kernel must have them. An array that is so already is not copied."""
         pack = self.xp.ascontiguousarray
         return [x if x.dtype == dtype and x.flags.c_contiguous else pack(x, dtype) for x in arrays]
-
-    def prox_arguments(self, prox: Prox, blocks: int) -> list[Array]:
-        """PROX_PARAMETERS of prox.cuh. The last two are new arrays, for y and for each block's sums."""
-        inputs = self.packed(np.float64, *prox.box, prox.centre, prox.steps)
-        return [*inputs, self.xp.empty(len(prox.centre)), self.xp.empty((3, blocks))]

@@ -1,13 +1,15 @@
 """C - A^T y and the entries of R R^T on the device, and which route serves which product."""
 
 import weakref
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from sbgpu.backends.cuda.gradient import LARGEST_ORDER, CudaGradient
 from sbgpu.backends.cuda.launch import Launch, bits_of_team, covering, striding
-from sbgpu.backends.protocol import Array, Matrix, Prox
+from sbgpu.backends.protocol import Array, Ascent, FusedGradient, Matrix, Prox
 from sbgpu.backends.structure import compress, density
 from sbgpu.problem.layout import Box, Places
 
@@ -54,24 +56,32 @@ class CudaPattern:
         self._no_prox = Prox(Box(none, none, none, none), none, none)
 
     def matrix(self, coefficients: Array, dtype: type, y: Array | None = None) -> Matrix:
-        backend, count = self.backend, len(self.place)
-        values = backend.xp.empty(count, dtype)
-        y = self._no_prox.centre if y is None else y
-        inputs = self._first, len(y), self.place, *backend.packed(np.float64, coefficients, y)
-        matrix, square = CudaMatrix(self, values), self._square
-        rest = 0, self.cols, self.cols, values
+        matrix, y = self.blank(dtype), self._no_prox.centre if y is None else y
+        self.fill(matrix, *self.backend.packed(np.float64, coefficients, y))
+        return matrix
+
+    def blank(self, dtype: Any) -> "CudaMatrix":
+        return CudaMatrix(self, self.backend.xp.empty(len(self.place), dtype))
+
+    def fill(self, matrix: "CudaMatrix", coefficients: Array, y: Array) -> None:
+        values, square = matrix.values, self._square
+        count, dtype, rest = len(values), values.dtype, (0, self.cols, self.cols, values)
         if square is not None and square.dense.dtype == dtype:
             # After one dense product the next is likely to be dense too, and this saves it a launch.
             square.owner, rest = weakref.ref(matrix), (1, square.rows, self.cols, square.dense)
-        backend.launch("refresh", dtype, covering(count), count, self.n, *inputs, values, *rest)
-        return matrix
+        inputs = self.n, self._first, len(y), self.place, coefficients, y
+        self.backend.launch("refresh", dtype, covering(count), count, *inputs, values, *rest)
 
     def sample(self, factor: Array) -> Array:
-        return self._sample(factor, self._no_prox)[0]
+        return self.sampler(factor, self._no_prox)[0](*self.backend.packed(factor.dtype, factor))[0]
 
     def sample_and_step(self, factor: Array, prox: Prox) -> tuple[Array, Array, Array]:
-        entries, y, partials = self._sample(factor, prox)
+        sample, partials = self.sampler(factor, prox)
+        entries, y = sample(*self.backend.packed(factor.dtype, factor))
         return entries, y, partials.sum(axis=1) if len(y) else self.backend.xp.zeros(3)
+
+    def fused_gradient(self, ascent: Ascent) -> FusedGradient | None:
+        return CudaGradient(self, ascent) if self.n <= LARGEST_ORDER else None
 
     def prefers_dense(self, share: float, block: Array) -> bool:
         """Whether cuBLAS on all n x n entries beats a sparse kernel on this share of them."""
@@ -95,22 +105,25 @@ class CudaPattern:
         self._square = _Square(dense, rows, weakref.ref(matrix))
         return dense
 
-    def _sample(self, factor: Array, prox: Prox) -> tuple[Array, Array, Array]:
-        backend, places, dtype = self.backend, self.places, factor.dtype
-        (factor,), (n, width), count = backend.packed(dtype, factor), factor.shape, int(places.sampled)
-        blocks, entries = striding(count), backend.xp.empty(count)
-        rest = entries, self._first, len(prox.centre), *backend.prox_arguments(prox, blocks)
-        if self.prefers_dense((2 * count - n) / n**2, factor):
+    def sampler(self, like: Array, prox: Prox) -> tuple[Callable[[Array], tuple[Array, Array]], Array]:
+        """A function from a packed factor `like` this to the entries and y, and where it puts its sums."""
+        backend, (n, width), dtype = self.backend, like.shape, like.dtype
+        count, direct, empty = int(self.places.sampled), len(prox.centre), backend.xp.empty
+        blocks, dense = striding(count), self.prefers_dense((2 * count - n) / n**2, like)
+        # Small teams need fewer shuffles, and eight threads still read a whole 32-byte sector.
+        team_bits = max(bits_of_team(width // 4), min(bits_of_team(width), 3))
+        name, sizes = ("sample_dense", (n,)) if dense else ("sample_rows", (width, team_bits))
+        before, partials = (count, *sizes, *self._sampled), empty((3, blocks))
+        after = self._first, direct, *backend.packed(np.float64, *prox.box, prox.centre, prox.steps)
+
+        def sample(factor: Array) -> tuple[Array, Array]:
             # No place is below the diagonal, so half of the product is enough.
-            whole = backend.syrk("N", factor, out=backend.xp.empty((n, n), dtype), lower=False)
-            backend.launch("sample_dense", dtype, blocks, count, n, *self._sampled, whole, *rest)
-        else:
-            # Small teams need fewer shuffles, and eight threads still read a whole 32-byte sector.
-            team_bits = max(bits_of_team(width // 4), min(bits_of_team(width), 3))
-            backend.launch(
-                "sample_rows", dtype, blocks, count, width, team_bits, *self._sampled, factor, *rest
-            )
-        return entries, rest[-2], rest[-1]
+            source = backend.syrk("N", factor, out=empty((n, n), dtype), lower=False) if dense else factor
+            entries, y = empty(count), empty(direct)
+            backend.launch(name, dtype, blocks, *before, source, entries, *after, y, partials)
+            return entries, y
+
+        return sample, partials
 
 
 class CudaMatrix:
@@ -125,7 +138,7 @@ class CudaMatrix:
             self.multiplier(block, out)()
             return out
         if pattern.prefers_dense(pattern.density, block):
-            return pattern.dense(self) @ block
+            return pattern.backend.xp.product(pattern.dense(self), block)
         # cuSPARSE, as CuPy calls it, would copy the block to Fortran order and answer in that order.
         (n, width), long = block.shape, len(pattern.long_rows)
         team_bits, out = bits_of_team(width), pattern.backend.xp.empty(block.shape, dtype)

@@ -1,4 +1,4 @@
-"""Lanczos steps from a CUDA graph, and the clusters' matrices."""
+"""Lanczos steps from a CUDA graph, the clusters' matrices, and fused refinement steps."""
 
 import gc
 
@@ -6,10 +6,17 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+import sbgpu
 from sbgpu.backends.cuda import arithmetic, clusters, lanczos, open_device
+from sbgpu.backends.cuda.gradient import CudaGradient
 from sbgpu.backends.maps import Maps
 from sbgpu.bundle.lanczos import Congruent, largest
+from sbgpu.clock import Clock
+from sbgpu.driver.stage import Stage, Start
+from sbgpu.problem.flat import flatten
 from sbgpu.problem.layout import Places
+from sbgpu.problem.trace import implied_trace
+from sbgpu.settings import Settings
 from tests.backends.truth import random_layout
 
 
@@ -112,3 +119,23 @@ def test_inverses_by_newton(gpu, dtype, highest):
     clusters.invert(gpu.xp, matrices, highest)
     truth = rotations / values @ rotations.swapaxes(1, 2)
     assert_allclose(gpu.download(matrices), truth, rtol=0, atol=8 * highest * np.finfo(dtype).eps)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_fused_steps_go_where_separate_ones_do(gpu, dtype, monkeypatch):
+    flat = flatten(sbgpu.models.frequency_assignment(sbgpu.generate.random_graph(30, edges=200), k=4))
+
+    def refined():
+        start = Start(), gpu, Settings(), Clock(None, None), np.random.default_rng(0)
+        method = Stage(flat, implied_trace(flat), *start).method
+        method.factor.block = method.factor.block.astype(dtype)
+        trial = method.refinement.run(method.centre, 4, barrier=0.01)
+        return [*map(gpu.download, (method.factor.block, trial.y, trial.plane.image)), trial.psi]
+
+    calls, call = [], CudaGradient.__call__
+    monkeypatch.setattr(CudaGradient, "__call__", lambda *arguments: calls.append(0) or call(*arguments))
+    fused, count = refined(), len(calls)
+    monkeypatch.setattr("sbgpu.backends.cuda.pattern.LARGEST_ORDER", 0)
+    for found, truth in zip(fused, refined(), strict=True):
+        assert_allclose(found, truth, rtol=0, atol=1000 * np.finfo(dtype).eps)
+    assert len(calls) == count >= 5
