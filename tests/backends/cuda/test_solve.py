@@ -125,7 +125,9 @@ def test_lanczos_waits_once_a_batch(runner):
 
 
 @pytest.mark.parametrize(("edges", "width"), [(1200, 8), (12_000, 32)])
-def test_the_memory_estimate_covers_the_peak(runner, edges, width):
+def test_the_memory_estimate_covers_the_peak(runner, edges, width, monkeypatch):
+    """It leaves out the dense repair, which moves to the host if it does not fit."""
+    monkeypatch.setattr("sbgpu.driver.repair._suits", lambda *_: False)
     problem = models.frequency_assignment(generate.random_graph(400, edges=edges), k=20)
     before = runner.used
     sbgpu.solve(problem, device="gpu", max_iter=4, max_width=width, refine_steps=2)
