@@ -23,6 +23,10 @@ _ESTIMATED_SHARE = 0.85
 """Of the tolerance: all that a gap may use up where it is only an estimate."""
 _NEAR, _LATE = 3.0, 40
 """A small problem is enclosed once its gap is within this many tolerances, or after this many iterations."""
+_WITHIN_REACH = 1.5
+"""An estimate of the bound that is this many tolerances away is often within one after its check."""
+_TIGHT = 0.3
+"""Of the tolerance. A feasible value this close to the aggregate's is not worth improving."""
 
 
 class Reading(NamedTuple):
@@ -40,13 +44,15 @@ class StoppingRule:
         self.work, self.tolerance = work, record.tolerance
         self._stagnation = Stagnation()
         self._failed_checks = self._next_attempt = 0
-        self._count = self._next_probe = 0
+        self._count = self._next_probe = self._next_check = 0
         self._caution = 1.0
         """The share of the tolerance that the method aims at. It falls when the estimate has misled."""
         self._share = 1.0 if stage.maps.only_diagonal else _ESTIMATED_SHARE
         self._factor: np.ndarray | None = None
         self._enclosed = False
         """Whether this iteration's factor has had its turn."""
+        self._proved = False
+        """Whether this iteration's reading has proved the bound optimal."""
 
     @property
     def may_try(self) -> bool:
@@ -59,7 +65,7 @@ class StoppingRule:
     def read(self, iteration: Iteration, *, probe: bool) -> Reading:
         """`probe` allows a feasible value to end the stage before the aggregate has converged."""
         stage, record, hope, quality = self.stage, self.record, self.checks.hope, iteration.quality
-        self._count, self._factor, self._enclosed = self._count + 1, None, False
+        self._count, self._factor, self._enclosed, self._proved = self._count + 1, None, False, False
         # A feasible X can still be far from optimal. Noise puts half of the residual on the feasible side.
         infeasibility = max(quality.infeasibility, quality.imbalance / 2)
         size, gap = min(record.size(hope), record.size(record.level)), record.gap(hope)
@@ -76,11 +82,30 @@ class StoppingRule:
                 found = self.enclosure.best.value > -math.inf
                 self._next_probe = math.ceil((1.15 if found else 2) * self._count) + 1
             converged = 0 <= self._distance(hope) <= 0.8 * self._caution * self.tolerance.allowed(hope)
+        elif probe and not converged and not stage.maps.only_diagonal:
+            converged = self._proved = self._is_proved_early(hope)
         return Reading(gap, size, converged, stalled)
+
+    def _is_proved_early(self, hope: float) -> bool:
+        """The doubt in the aggregate's value outlasts its error, so a tight feasible value saves steps."""
+        checks, level, deadline = self.checks, self.record.level, self.checks.clock.deadline
+        if not (self._is_near(hope) and self.enclosure.is_boxed(self._width(), self.work(), deadline)):
+            return False
+        allowed = self.tolerance.allowed(hope)
+        if self._count >= self._next_probe and self._distance(level) > _TIGHT * allowed:
+            self.enclose(hope, deadline)
+            self._next_probe = math.ceil(1.3 * self._count)
+        promising = (hope - level) / _WITHIN_REACH + self._distance(level) <= allowed
+        if promising and self._count >= self._next_check:
+            checks.check(self.work(), deadline, self.enclosure.best.value + 0.9 * allowed)
+            self._next_check = math.ceil(1.05 * self._count)
+        return self._is_enclosed(checks.value)
 
     def confirms(self, *, final: bool) -> bool:
         """Check the bound, and say whether it is optimal. `final` asks for a feasible value in any case."""
         checks, hope = self.checks, self.checks.hope
+        if self._proved:
+            return self.accepts(checks.value)
         if small := self._is_small():
             self.enclose(hope, checks.clock.deadline)
         allowed, gap = self.tolerance.allowed(hope), self.record.gap(hope)
@@ -94,7 +119,7 @@ class StoppingRule:
 
     def accepts(self, value: float) -> bool:
         """Whether that bound is optimal. If not, the next attempt is put off."""
-        if self.tolerance.met(abs(self._distance(value)), value):
+        if self._is_enclosed(value):
             self.record.level, self.record.doubt = self.enclosure.best.value, 0.0
             return True
         record, exact = (
@@ -140,9 +165,18 @@ class StoppingRule:
         self._next_attempt = self.record.iterations + 1 + self._count // 16
 
     def enclose(self, bound: float, deadline: float) -> None:
-        if not self._enclosed and self.enclosure.affords(self._width(), self.work(), deadline):
+        means, near = (self._width(), self.work(), deadline), self._is_near(bound)
+        if not self._enclosed and (
+            self.enclosure.affords(*means) or (near and self.enclosure.is_boxed(*means))
+        ):
             self._enclosed = True
-            self.enclosure.improve(self._current(), bound, self.work(), deadline)
+            self.enclosure.improve(self._current(), bound, self.work(), deadline, near=near)
+
+    def _is_near(self, value: float) -> bool:
+        return abs(value - self.record.level) <= _WITHIN_REACH * self.tolerance.allowed(value) < math.inf
+
+    def _is_enclosed(self, value: float) -> bool:
+        return self.tolerance.met(abs(self._distance(value)), value)
 
     def _distance(self, value: float) -> float:
         return value - self.enclosure.best.value

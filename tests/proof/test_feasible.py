@@ -6,9 +6,11 @@ import numpy as np
 import pytest
 
 import sbgpu
+from bench.stress.features.boxes import boxed
 from bench.stress.planting import Planted
 from sbgpu.problem.flat import flatten
 from sbgpu.proof.feasible import FeasiblePoints
+from sbgpu.proof.feasible.boxes import Boxes
 from sbgpu.proof.feasible.dense import Projection
 from sbgpu.proof.feasible.sparse import Repair
 
@@ -44,6 +46,51 @@ def test_values_never_pass_the_optimum_and_come_close(route):
                 assert Fraction(point.value) <= optimum
                 close += noise == 1e-3 and point.value >= optimum - abs(optimum) / 100
     assert close >= 10
+
+
+def test_limits_on_entries_give_values_that_never_pass_the_optimum_and_come_close():
+    close = 0
+    for seed in range(12):
+        generator = np.random.default_rng(seed)
+        draft = boxed(generator, 12)
+        case = draft.case(orders=20)
+        flat = flatten(case.problem)
+        if (boxes := Boxes.of(flat)) is None:
+            continue
+        optimum, rows = int(flat.sign) * case.optimum, np.pad(draft.range, ((0, 0), (0, 4)))
+        rows /= np.linalg.norm(rows, axis=1, keepdims=True)
+        for noise in (0, 1e-9, 1e-4, 1.0):
+            start = boxes.scale[:, None] * (rows + noise * generator.standard_normal(rows.shape))
+            point = boxes.find(start, 0.0, 0.004, bool)
+            assert Fraction(point.value) <= optimum
+            close += noise == 1e-4 and point.value >= optimum - abs(optimum) / 10**5
+    assert close >= 6
+
+
+@pytest.mark.parametrize(
+    "extra",
+    [
+        sbgpu.EntryConstraints([0, 0, 1], [1, 2, 2], upper=-0.5 - 1e-7),
+        sbgpu.EntryConstraints([0], [1], lower=1.5),
+        sbgpu.EntryConstraints([0, 0], [1, 1], lower=[0.2, -1], upper=[1, 0.1]),
+        sbgpu.EntryConstraints([0], [1], upper=0.5, y_lower=-3),
+        sbgpu.SparseConstraints([1 - np.eye(3)], upper=-1),
+        sbgpu.LowRankConstraints(np.ones(3), upper=1),
+    ],
+)
+def test_the_route_for_entries_declines_other_rows_and_infeasible_limits(extra):
+    assert (
+        Boxes.of(flatten(sbgpu.Problem(np.eye(3), [sbgpu.DiagonalConstraints(3, equals=1), extra]))) is None
+    )
+
+
+def test_a_network_is_proved_optimal():
+    # With k channels, n transceivers that all interfere cost n (n - k) / (2 k), whichever pairs are hard.
+    hard = np.kron(np.eye(20), 1 - np.eye(3)) > 0
+    problem = sbgpu.models.frequency_assignment(1 - np.eye(60), 6, hard=hard)
+    result = sbgpu.solve(problem, device="numpy", method="bundle")
+    assert result.status == "optimal" and not result.gap_estimated
+    assert result.bound <= 270 <= result.feasible_objective <= result.bound + 1e-4 * 271
 
 
 def test_no_point_is_found_where_there_is_none():

@@ -13,6 +13,7 @@ import numpy as np
 from sbgpu.errors import InputError
 from sbgpu.limits import require_memory
 from sbgpu.problem.flat import Flat
+from sbgpu.proof.feasible.boxes import Boxes, boxes_bytes, boxes_seconds
 from sbgpu.proof.feasible.dense import Projection, projection_seconds
 from sbgpu.proof.feasible.point import Point, is_empty
 from sbgpu.proof.feasible.sparse import Repair, repair_bytes, repair_seconds
@@ -43,6 +44,23 @@ class FeasiblePoints:
     def is_small(self, width: int, seconds: float) -> bool:
         """Whether Newton's method is affordable, whose points lose next to nothing."""
         return projection_seconds(self.flat, width) <= seconds
+
+    def is_boxed(self, width: int, seconds: float) -> bool:
+        """Whether only single entries are limited, and the route that is tight for that is affordable."""
+        n = self.flat.n
+        if self.takes_one_pass or boxes_seconds(n, width) > seconds or not _fits(boxes_bytes(n)):
+            return False
+        return self._boxes is not None
+
+    @np.errstate(all="ignore")
+    def find_boxed(
+        self, factor: np.ndarray, loss: float, seconds: float, overdue: Callable[[], bool] = bool
+    ) -> Point | None:
+        """A feasible point near R R^T, whose room inside the cone should cost no more than `loss`."""
+        if is_empty(factor) or self._boxes is None:
+            return None
+        point = self._boxes.find(factor, loss, seconds, overdue)
+        return point if point is not None and np.isfinite(point.value) else None
 
     @np.errstate(all="ignore")
     def find(
@@ -85,13 +103,7 @@ class FeasiblePoints:
         )
 
     def _can_repair(self, width: int, seconds: float) -> bool:
-        if repair_seconds(self.flat, width) > seconds:
-            return False
-        try:
-            require_memory(repair_bytes(self.flat, width), "a feasible point")
-        except InputError:
-            return False
-        return True
+        return repair_seconds(self.flat, width) <= seconds and _fits(repair_bytes(self.flat, width))
 
     @cached_property
     def _is_plain(self) -> bool:
@@ -108,9 +120,22 @@ class FeasiblePoints:
         return UnitRows.of(self.flat)
 
     @cached_property
+    def _boxes(self) -> Boxes | None:
+        with np.errstate(all="ignore"):
+            return Boxes.of(self.flat)
+
+    @cached_property
     def _projection(self) -> Projection:
         return Projection(self.flat, self.scale)
 
     @cached_property
     def _repair(self) -> Repair:
         return Repair(self.flat, self.scale)
+
+
+def _fits(size: int) -> bool:
+    try:
+        require_memory(size, "a feasible point")
+    except InputError:
+        return False
+    return True

@@ -20,6 +20,8 @@ _USUAL_PASSES, _MOST_ROUNDS = 5, 12
 _LEAST_STEPS, _MOST_STEPS = 6, 40
 _LEISURE = 3.0
 """With this many times the least cost, the violations of the inequalities are reduced too."""
+_LONG_LEISURE = 12.0
+"""The same for a large budget. With less, the least number of steps on all rows would overrun it."""
 _SMALL_CHANGE = 0.1
 """Nominal seconds that further rounds may take in any case."""
 _ROOM = 0.02
@@ -70,7 +72,8 @@ class Repair:
         room, margins = _ROOM * accuracy * diagonal, np.zeros(flat.m)
         values = sampling.image(block)
         least = repair_seconds(flat, width)
-        left, hurried = max(seconds, _SMALL_CHANGE), max(seconds, _SMALL_CHANGE) < _LEISURE * least
+        left = max(seconds, _SMALL_CHANGE)
+        hurried = left < least * (_LEISURE if seconds <= _SMALL_CHANGE or self.equal.all() else _LONG_LEISURE)
         for round_ in range(_MOST_ROUNDS):
             inner = sampling.image_of_diagonal(room)
             if round_ or not hurried:
