@@ -10,6 +10,7 @@ import scipy.sparse
 from sbgpu import limits
 from sbgpu.errors import InputError
 from sbgpu.problem.arrays import index_vector, real_array, real_vector, to_host, upper_triangle
+from sbgpu.problem.sums import add_up_exactly, mended
 
 __all__ = ["Graph", "as_graph"]
 
@@ -41,6 +42,8 @@ class Graph:
     """The constant term of a QUBO."""
     sense: str = "min"
     """Whether a QUBO is minimised or maximised: `min` or `max`."""
+    rounded: bool = False
+    """Whether a weight may be a rounded sum of the input's numbers; not part of the public interface."""
 
     def __post_init__(self) -> None:
         n = whole_number("n", self.n, 1, limits.MAX_ORDER)
@@ -141,11 +144,13 @@ def _from_networkx(network: Any) -> Graph:
     weighted = any("weight" in data for *_, data in edges)
     arcs = first * n + second if network.is_directed() else pair_keys(n, first, second)
     _, kept, group = np.unique(arcs, True, True)
+    rounded = len(kept) < len(edges) and not add_up_exactly(weights)
     if parallel := len(edges) - len(kept):
         notes.append(f"the weights of parallel edges are added up: {parallel:,} of the edges repeat a pair")
         corrections.append("earlier releases counted a multigraph's parallel edges only once")
         edges, first, second = [edges[e] for e in kept], first[kept], second[kept]
-        weights, weighted = np.bincount(group, weights), True
+        exact = mended(sums := np.bincount(group, weights), group, weights)
+        weights, weighted = sums if exact is None else exact, True
     keys, kept, group, count = np.unique(pair_keys(n, first, second), True, True, True)
     if len(keys) < len(edges):
         notes.append("an edge that comes in both directions counts once")
@@ -175,6 +180,7 @@ def _from_networkx(network: Any) -> Graph:
         labels=labels if len(set(labels)) == n else tuple(map(repr, network)),
         notes=tuple(notes),
         corrections=tuple(corrections),
+        rounded=rounded,
     )
     return _with_hard(graph, _hard_pairs(_positions(marked, network), n)) if marked else graph
 

@@ -8,9 +8,7 @@ import scipy.sparse
 
 from sbgpu.errors import InputError
 from sbgpu.models.base import PartitionProblem, symmetric
-
-_FINEST_WEIGHT = 2.0**-10
-_LARGEST_SUM = 2.0**48
+from sbgpu.problem.sums import FINEST_WEIGHT, add_up_exactly
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -70,13 +68,11 @@ def value_step(problem: PartitionProblem) -> float:
     """A number of which any two solutions' values differ by a multiple, or 0 if none is known."""
     if problem.k != 2:
         return 0.0
-    # The input decides, not the cost: a sum that has absorbed a small term can look whole. Below the limit
-    # every sum that forms the cost, the offset or a solution's value is exact.
+    # The input decides, not the cost: a sum that has absorbed a small term can look whole.
     graph = problem.graph
     given = [graph.weights, () if graph.loops is None else graph.loops, getattr(problem, "weights", ())]
-    units = np.abs(np.concatenate(given)) / _FINEST_WEIGHT
-    if (units != np.round(units)).any() or not units.sum() < _LARGEST_SUM:
+    if graph.rounded or not add_up_exactly(np.concatenate(given)):
         return 0.0
     # Turning X_ij and X_ji from -1 to 1 adds 4 C_ij, which is a multiple of half the finest weight.
-    steps = np.abs(coupling(problem).data) * (8 / _FINEST_WEIGHT)
-    return float(np.gcd.reduce(steps.astype(np.int64))) * _FINEST_WEIGHT / 2
+    steps = np.abs(coupling(problem).data) * (8 / FINEST_WEIGHT)
+    return float(np.gcd.reduce(steps.astype(np.int64))) * FINEST_WEIGHT / 2

@@ -1,5 +1,6 @@
 """Quadratic 0/1 programming, in its +-1 form (Helmberg's habilitation, 3.2)."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from sbgpu.graph import Graph
 from sbgpu.models.base import PartitionProblem, soft_graph, symmetric
 from sbgpu.problem.arrays import real_array, to_host
 from sbgpu.problem.constraints import DiagonalConstraints
+from sbgpu.problem.sums import add_up_exactly
 
 
 class Qubo(PartitionProblem):
@@ -43,9 +45,13 @@ def quadratic_form(matrix: Any, model: str) -> Graph:
     if isinstance(matrix, np.ndarray | list | tuple):
         matrix = real_array("the matrix", matrix)
     shape: tuple[int, ...] = getattr(matrix, "shape", ())
-    if len(shape) == 2 and shape[0] == shape[1]:
-        matrix = matrix / 2 + matrix.T / 2
-    return soft_graph(matrix, model)
+    if len(shape) != 2 or shape[0] != shape[1]:
+        return soft_graph(matrix, model)
+    given = real_array("the matrix", matrix.tocoo().data if scipy.sparse.issparse(matrix) else matrix)
+    # In single precision, the sum would be rounded by far more than a proof allows for.
+    wide = matrix.astype(np.float64) if hasattr(matrix, "astype") else given
+    graph = soft_graph(wide / 2 + wide.T / 2, model)
+    return replace(graph, rounded=not add_up_exactly(given))
 
 
 def signed_form(graph: Graph) -> tuple[scipy.sparse.csr_array, float]:

@@ -1,15 +1,17 @@
 """Max-2-SAT (Helmberg's habilitation, 3.4.1)."""
 
+import math
 from typing import Any
 
 import numpy as np
 
 from sbgpu.errors import InputError
-from sbgpu.graph import Graph
+from sbgpu.graph import Graph, pair_keys
 from sbgpu.limits import require_memory
 from sbgpu.models.base import PartitionProblem, symmetric
 from sbgpu.problem.arrays import index_vector, real_vector
 from sbgpu.problem.constraints import DiagonalConstraints
+from sbgpu.problem.sums import CANCELLED, mended
 
 
 class Max2Sat(PartitionProblem):
@@ -19,7 +21,7 @@ class Max2Sat(PartitionProblem):
 
     def _value(self, parts: np.ndarray) -> float:
         true = (parts[np.abs(self.literals) - 1] == 1) == (self.literals > 0)
-        return float(self.weights[true.any(axis=1)].sum())
+        return math.fsum(self.weights[true.any(axis=1)].tolist())
 
 
 def max_2sat(clauses: Any, *, weights: Any = 1.0) -> PartitionProblem:
@@ -36,15 +38,20 @@ def max_2sat(clauses: Any, *, weights: Any = 1.0) -> PartitionProblem:
     require_memory(100 * n, f"a formula with {n:,} variables")
     true = np.full(len(literals), n)
     # With literals a, b in {-1, 1}, a clause is worth (3 + a + b - a b) / 4.
-    cost = symmetric(
-        n + 1,
-        np.concatenate([first, second, first]),
-        np.concatenate([true, true, second]),
-        np.concatenate([first_sign, second_sign, -first_sign * second_sign]) * np.tile(weights, 3) / 8,
-    )
+    rows, cols = np.concatenate([first, second, first]), np.concatenate([true, true, second])
+    values = np.concatenate([first_sign, second_sign, -first_sign * second_sign]) * np.tile(weights, 3) / 8
+    cost, offset = symmetric(n + 1, rows, cols, values), 0.75 * weights.sum()
+    # The offset is one more sum, since rounding in either is harmless beside the size of both.
+    keys, group = np.unique(pair_keys(n + 1, rows, cols), return_inverse=True)
+    rows, cols = np.divmod(keys, n + 1)
+    sums = np.append(cost[rows, cols] / (1 + (rows == cols)), weights.sum())
+    exact = mended(sums, np.append(group, np.full(len(weights), len(keys))), np.append(values, weights))
+    if exact is not None:
+        cost, offset = symmetric(n + 1, rows, cols, exact[:-1]), 0.75 * exact[-1]
     variables = Graph(n, np.zeros(0, np.int32), np.zeros(0, np.int32), np.zeros(0))
     diagonal = DiagonalConstraints(n + 1, equals=1)
-    problem = Max2Sat(variables, 2, cost, diagonal, sense="max", offset=0.75 * weights.sum())
+    problem = Max2Sat(variables, 2, cost, diagonal, sense="max", offset=offset)
+    problem.corrections = () if exact is None else (CANCELLED,)
     problem.literals, problem.weights = literals, weights
     return problem
 

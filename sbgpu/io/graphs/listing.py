@@ -11,6 +11,7 @@ from sbgpu.graph import Graph, pair_keys
 from sbgpu.io.text.fields import Reals, integers
 from sbgpu.io.text.lines import Text, quoted
 from sbgpu.io.text.table import Table
+from sbgpu.problem.sums import CANCELLED, add_up_exactly, mended
 
 FAP_HARD_ABOVE = 900.0
 
@@ -49,6 +50,8 @@ class Listing:
     corrections: tuple[str, ...] = ()
     is_matrix: bool = False
     """Whether the file states a matrix, entry by entry, so that the weights of a QUBO are in no doubt."""
+    rounded: bool = False
+    """Whether a weight may be a rounded sum of the file's numbers."""
 
     def select(self, keep: np.ndarray) -> "Listing":
         weights = None if self.weights is None else self.weights[keep]
@@ -56,6 +59,19 @@ class Listing:
             part[keep] for part in (self.lines, self.first, self.second, self.marked)
         )
         return replace(self, lines=lines, first=first, second=second, weights=weights, marked=marked)
+
+    def combined(self, weights: np.ndarray, starts: np.ndarray, rule: str | None) -> np.ndarray:
+        """The sum, or else the largest, of each run of `weights`. A sum's effects are noted here."""
+        if rule != "sum":
+            return np.maximum.reduceat(weights, starts)
+        with np.errstate(over="ignore", invalid="ignore"):
+            sums = np.add.reduceat(weights, starts)
+        self.rounded |= not add_up_exactly(weights)
+        group = np.repeat(np.arange(len(starts)), np.diff(starts, append=len(weights)))
+        if (exact := mended(sums, group, weights)) is None:
+            return sums
+        self.corrections += (CANCELLED,)
+        return exact
 
     def check_count(self, text: Text, line: int, promised: int, what: str = "edges") -> None:
         """Where edges are listed twice, some programs count the lines and some the edges."""
@@ -164,8 +180,7 @@ def to_graph(text: Text, listing: Listing, options: Options, *, mirrored: bool =
             _check_mirrored(text, listing, order, starts, weights, hard, mirrored)
         how = {None: "count once", "sum": "get the sum of their weights", "max": "get their largest weight"}
         notes.append(f"{(np.diff(starts, append=len(keys)) > 1).sum():,} repeated pairs {how[rule]}")
-        with np.errstate(over="ignore"):
-            weights = (np.add if rule == "sum" else np.maximum).reduceat(weights, starts)
+        weights = listing.combined(weights, starts, rule)
         if not (finite := np.isfinite(weights)).all():
             raise text.error(listing.lines[order[starts[np.argmin(finite)]]], "this pair's weights overflow")
         keys, hard = keys[starts], np.logical_or.reduceat(hard, starts)
@@ -192,6 +207,7 @@ def to_graph(text: Text, listing: Listing, options: Options, *, mirrored: bool =
         notes=tuple(notes),
         k_notes=listing.k_notes,
         corrections=listing.corrections,
+        rounded=listing.rounded,
     )
 
 
@@ -201,7 +217,8 @@ def symmetric_part(listing: Listing) -> Listing:
     halves = np.where(listing.first == listing.second, weights, weights / 2)
     _, one, pair = np.unique(pair_keys(listing.n, listing.first, listing.second), True, True)
     marked = np.bincount(pair, listing.marked) > 0
-    return replace(listing.select(one), weights=np.bincount(pair, halves), marked=marked, is_matrix=True)
+    sums, rounded = np.bincount(pair, halves), listing.rounded or not add_up_exactly(weights)
+    return replace(listing.select(one), weights=sums, marked=marked, is_matrix=True, rounded=rounded)
 
 
 def _sorting(keys: np.ndarray) -> np.ndarray:

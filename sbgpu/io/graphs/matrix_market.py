@@ -95,10 +95,7 @@ def _without_repeats(text: Text, listing: Listing, options: Options) -> Listing:
                 later, f"lines {earlier} and {later} give the same entry: use --duplicates sum|max"
             )
         weights = np.ones(len(first)) if listing.weights is None else listing.weights
-        with np.errstate(over="ignore"):
-            merged.weights = (np.add if options.duplicates == "sum" else np.maximum).reduceat(
-                weights[order], starts
-            )
+        merged.weights = merged.combined(weights[order], starts, options.duplicates)
         if not np.isfinite(merged.weights).all():
             raise text.error(None, "the sum of a repeated entry overflows")
     return merged

@@ -14,6 +14,7 @@ from sbgpu.io.marks import marked_format, matrix_market_banner
 from sbgpu.io.qubo import layouts
 from sbgpu.io.text.fields import Reals
 from sbgpu.io.text.lines import Text, quoted
+from sbgpu.problem.sums import add_up_exactly
 
 _LEAD = r'(?im)^[ \t"]*+(?P<comment>(?:[#%]++|//|c\b)[ \t;,]*+)?'
 _END = r'[ \t;,"]*+$'
@@ -177,6 +178,7 @@ def _as_binary(text: Text, graph: Graph, rule: Rule) -> Graph:
             limits.require_memory(48 * graph.n, f"{text.name}: a diagonal of order {graph.n:,}")
             fields = np.zeros(graph.n) if loops is None else loops
             sums = np.bincount(graph.rows, weights, graph.n) + np.bincount(graph.cols, weights, graph.n)
+            graph = replace(graph, rounded=graph.rounded or not add_up_exactly(np.append(weights, fields)))
             offset += 2 * weights.sum() - fields.sum()
             weights, loops = 4 * weights, 2 * fields - 4 * sums
         if not math.isfinite(offset + np.abs(weights).sum() + (0 if loops is None else np.abs(loops).sum())):
