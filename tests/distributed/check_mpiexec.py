@@ -8,6 +8,8 @@ import signal
 import subprocess
 import sys
 import time
+from contextlib import suppress
+from pathlib import Path
 
 import pytest
 
@@ -124,11 +126,14 @@ def test_a_frozen_rank_does_not_cost_the_bound():
 
 
 def assert_all_end():
-    with open("pids") as file:
-        pids = ",".join(file.read().split())
+    def runs(pid):
+        with suppress(OSError):
+            return "zombie" not in Path("/proc", pid, "status").read_text()
+        return False
+
+    pids = Path("pids").read_text().split()
     for _ in range(100):
-        states = subprocess.run(["ps", "-o", "stat=", "-p", pids], capture_output=True, text=True).stdout
-        if all(state.startswith("Z") for state in states.split()):
+        if not any(map(runs, pids)):
             return
         time.sleep(0.1)
     pytest.fail(f"some of {pids} are still there")
