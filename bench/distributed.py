@@ -123,7 +123,7 @@ def _report_memory(team: Team, options: argparse.Namespace) -> None:
         team.run(_trace_memory)
         for _ in range(options.iterations):
             stage.iterate()
-    peaks, _copies = team.run(_trace_memory), (stage.flat, stage.twins, stage.maps.layout)
+    peaks, _copies = team.run(_trace_memory), (stage.flat, stage.trace, stage.twins, stage.maps.layout)
     del stage
     gc.collect()
     peaks[0] -= (copies := tracemalloc.get_traced_memory()[0])

@@ -16,8 +16,8 @@ from sbgpu.backends.inverse import definite_inverse
 from sbgpu.backends.protocol import Array, Backend, Matrix
 from sbgpu.problem.layout import Places
 
-_CHUNK = 2**21
-"""Numbers in one temporary."""
+_LEAST_CHUNK, _CHUNK = 2**18, 2**21
+"""Numbers in one temporary. Between the two it is as large as the factor."""
 
 
 class Blockwise:
@@ -77,11 +77,11 @@ class RowClusters:
         xp, width, count = self.backend.xp, factor.shape[1], len(self.members)
         totals = self._spread @ weights
         matrices, identity = xp.empty((count, width, width), factor.dtype), xp.eye(width, dtype=factor.dtype)
-        first = 0
+        first, chunk = 0, min(max(factor.size, _LEAST_CHUNK), _CHUNK)
         while first < count:
             length = int(self._lengths[first])
             alike = int(np.count_nonzero(self._lengths[first:] == length))
-            last = first + min(alike, max(1, _CHUNK // (max(length, width) * width)))
+            last = first + min(alike, max(1, chunk // (max(length, width) * width)))
             slots = slice(int(self._starts[first]), int(self._starts[last]))
             # Rows have unit length, so the weights add up to M's trace.
             shares = totals[slots].reshape(-1, length, 1)
