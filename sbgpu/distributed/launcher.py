@@ -1,5 +1,6 @@
 """The ranks that `mpiexec` or `srun` started. Nothing here may import NumPy."""
 
+import faulthandler
 import os
 import signal
 import threading
@@ -11,6 +12,7 @@ from sbgpu.errors import InputError
 
 _RANK_VARIABLES = ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK")
 _SIZE_VARIABLES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE")
+_SECONDS_TO_START = 120.0
 
 
 def launched_rank() -> int:
@@ -20,7 +22,7 @@ def launched_rank() -> int:
 
 def world() -> Any:
     try:
-        from mpi4py import MPI
+        mpi = _wait_until_every_rank_has_loaded_mpi4py()
     except (ImportError, RuntimeError, OSError) as error:
         if isinstance(error, ModuleNotFoundError) and str(error.name).startswith("mpi4py"):
             raise InputError("--distributed needs mpi4py: install sbgpu[mpi]") from None
@@ -28,10 +30,20 @@ def world() -> Any:
             f"--distributed needs an MPI library for sbgpu[mpi], such as `pip install mpich`: "
             f"{str(error).splitlines()[0]}"
         ) from None
-    if MPI.COMM_WORLD.Get_size() == 1 < _first_number(_SIZE_VARIABLES, 1):
+    if mpi.COMM_WORLD.Get_size() == 1 < _first_number(_SIZE_VARIABLES, 1):
         # Every process would take itself for rank 0, and write the same files.
-        raise InputError(f"the launcher does not belong to the MPI that mpi4py uses, {MPI.get_vendor()[0]}")
-    return MPI.COMM_WORLD
+        raise InputError(f"the launcher does not belong to the MPI that mpi4py uses, {mpi.get_vendor()[0]}")
+    return mpi.COMM_WORLD
+
+
+def _wait_until_every_rank_has_loaded_mpi4py() -> Any:
+    """If a machine lacks it, MPI waits for ever and Python cannot run. The dump then shows this name."""
+    faulthandler.dump_traceback_later(_SECONDS_TO_START, file=2, exit=True)
+    try:
+        from mpi4py import MPI
+    finally:
+        faulthandler.cancel_dump_traceback_later()
+    return MPI
 
 
 @contextmanager

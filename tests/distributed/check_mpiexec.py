@@ -165,6 +165,19 @@ if not world.rank:
     assert busy[2] < 1 and set(errors) == {"tol must be a positive number, not -1"}
 
 
+@pytest.mark.parametrize("rank", [0, 1])
+def test_a_rank_without_mpi4py_does_not_leave_the_other_waiting(rank):
+    prelude = f"""
+import os
+from sbgpu.distributed import launcher
+launcher._SECONDS_TO_START = 2
+if os.environ["PMI_RANK"] == "{rank}":
+    sys.modules["mpi4py"] = None
+"""
+    status, _, err = finished(command(2, "maxcut ring.txt", prelude))
+    assert status != 0 and "every_rank_has_loaded_mpi4py" in err
+
+
 def test_a_launcher_of_another_mpi_is_refused():
     line = [sys.executable, "-m", "sbgpu", "maxcut", "ring.txt", "--distributed"]
     ran = subprocess.run(line, capture_output=True, text=True, env=os.environ | {"OMPI_COMM_WORLD_SIZE": "2"})
