@@ -76,6 +76,7 @@ def _table(events: list[Event]) -> list[str]:
     parts = sorted(columns[0], key=lambda part: (part.startswith("device"), -columns[0][part]))
     rows = {part: [column[part] for column in columns] for part in parts}
     rows["the host in all"] = [sum(s for part, s in c.items() if part.startswith("host")) for c in columns]
+    rows["beside it: the proofs in their thread"] = [proofs] * len(columns)
     rows["the whole solve"] = [sum(column.values()) for column in columns]
     rows["the same, if the thread gains nothing"] = [
         sum(column.values()) - column.get(WAITING, 0.0) + proofs for column in columns

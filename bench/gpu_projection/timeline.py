@@ -12,11 +12,11 @@ WAITING = "host: waiting for a proof in its thread"
 _PARTS = {"set-up": "set-up", "bound": "checks", "enclosure": "feasible value"}
 _SMALL_LANCZOS_STEPS = 54
 """On R^T S R, in each iteration with a wide factor."""
-_RENEWAL = 0.02
+_RENEWAL = 0.03
 """The host's seconds for a preconditioner in clusters. Each alignment is charged for one."""
 _LAUNCH = 5e-6
 """Assumed: the driver's own time for a launch, which `bench gpu-host` cannot see."""
-_LAUNCHES_IN_STEP, _LAUNCHES_IN_LANCZOS_STEP, _LAUNCHES_IN_ITERATION = 17, 0.3, 180
+_LAUNCHES_IN_STEP, _LAUNCHES_IN_LANCZOS_STEP, _LAUNCHES_IN_ITERATION = 12, 0.3, 180
 """With the calls of libraries, as `bench gpu-host` counts them."""
 _PASSES = 120
 """Over vectors of length m, in an iteration beside its steps."""

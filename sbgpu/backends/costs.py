@@ -119,7 +119,7 @@ class HostCalls(NamedTuple):
     solve: float
 
 
-HOST_CALLS = HostCalls(1.15e-3, 1.8e-5, 0.015, 0.019, 1e-3, 1.7e-4)
+HOST_CALLS = HostCalls(5e-4, 1.8e-5, 0.0154, 0.017, 1e-3, 1.9e-4)
 
 
 @dataclass(frozen=True)

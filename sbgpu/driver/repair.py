@@ -88,7 +88,9 @@ class Repair:
         if self.device is not None:
             failures: tuple[type[BaseException], ...] = (*self.device.errors, np.linalg.LinAlgError)
             try:
-                return self._repaired(y, guess, precision, aim, budget, deadline)
+                repaired = self._repaired(y, guess, precision, aim, budget, deadline)
+                self.device.release()
+                return repaired
             except failures as error:
                 # If the device has failed for good, the next iteration ends the run.
                 _log.info("the host takes over the repair: %s", error)

@@ -9,7 +9,6 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from scipy import LowLevelCallable
 from scipy.linalg import blas, cython_blas, cython_lapack, lapack
 
 _LONG = 1e7
@@ -64,11 +63,10 @@ def _addresses(*values: int | float | np.ndarray) -> list[Any]:
 @cache
 def _routine(module: Any, name: str) -> Any:
     """None if this SciPy was built with other integers than C's int."""
-    exported = LowLevelCallable.from_cython(module, name)
-    if ", int *," not in exported.signature:
+    # `scipy.LowLevelCallable` would find the same capsule, but it imports cffi, which takes 0.1 s.
+    capsule, api = module.__pyx_capi__[name], ctypes.pythonapi
+    signature = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", api))(capsule)
+    if b", int *," not in signature:
         return None
     prototype = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
-    pointer = prototype(("PyCapsule_GetPointer", ctypes.pythonapi))(
-        exported.function, exported.signature.encode()
-    )
-    return ctypes.CFUNCTYPE(None)(pointer)
+    return ctypes.CFUNCTYPE(None)(prototype(("PyCapsule_GetPointer", api))(capsule, signature))
