@@ -111,7 +111,7 @@ def test_the_whole_report(card, report):
     status, saved = report()
     parts = saved["parts"]
     assert (status, saved["problems"], saved["complete"]) == (0, [], True)
-    assert {record["name"].split(",")[0] for record in parts["operations"]} >= {"bilinear", "Lanczos batch"}
+    assert {record["name"].split(",")[0] for record in parts["operations"]} >= {"bilinear", "batched_lanczos"}
     assert all(record["seconds"] > 0 for record in parts["operations"] + parts["rates"])
     assert all(record["loss"] >= 1 and len(record["times"]) > 1 for record in parts["thresholds"])
     assert {record["chosen"] for record in parts["thresholds"]} >= {"sparse", "dense", "blocks", "one"}

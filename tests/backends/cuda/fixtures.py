@@ -1,5 +1,7 @@
 """The fixtures for tests of the CUDA back end, in any folder. docs/gpu-testing.md says which to use."""
 
+import gc
+
 import pytest
 
 from sbgpu.backends.cuda import open_device
@@ -13,6 +15,9 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if "runner" in item.fixturenames:
             item.add_marker(pytest.mark.gpu)
+    if ptx.installed():
+        # `restart` collects garbage before each test, and need not look at what has been imported.
+        gc.freeze()
 
 
 @pytest.fixture(autouse=True)

@@ -82,7 +82,7 @@ class Device(ctypes.Structure):
     def restart(self, **settings: int) -> None:
         """`reset`, once CuPy's pool has given back all that it can and has lost its limit."""
         self.reset()
-        gc.collect(1)
+        gc.collect()
         pool = import_module("cupy").get_default_memory_pool()
         pool.free_all_blocks()
         pool.set_limit(0)
