@@ -78,7 +78,9 @@ def run(options: argparse.Namespace) -> int:
 
 
 def _problem(options: argparse.Namespace) -> sbgpu.Problem:
-    graph = io.read_graph(options.file) if options.file else generate.cellular_network(options.nodes)
+    graph = (
+        io.read_graph(options.file, kind="fap") if options.file else generate.cellular_network(options.nodes)
+    )
     return models.frequency_assignment(graph)
 
 
