@@ -16,6 +16,8 @@ import sbgpu
 from sbgpu import generate, models
 from sbgpu.driver import run
 from sbgpu.refinement.ascent import Refinement
+from sbgpu.refinement.conjugate import Conjugate
+from sbgpu.refinement.lbfgs import History
 from sbgpu.result import format_bound
 from tests.driver.shapes import excess, instance
 from tests.models.truth import clarabel
@@ -100,7 +102,8 @@ def test_hard_cliques_that_use_every_channel():
 
 
 def test_the_subproblem_converges_where_refinement_stalls(monkeypatch):
-    monkeypatch.setattr(Refinement, "_line_search", lambda *_: None)
+    for search in (Conjugate, History):
+        monkeypatch.setattr(search, "advance", lambda *_: None)
     problem, optimum, _ = instance("equations", 1)
     result = solve(problem, tol=1e-2, max_iter=300)
     assert 0 <= excess(result, optimum) <= 1e-2
@@ -256,7 +259,9 @@ def test_a_stop_just_after_a_round_of_cuts_keeps_the_last_point():
         separator=lambda factor: rounds.append(0) or separate(factor),
         callback=lambda _: len(rounds) == 3,
     )
-    assert result.bound == pytest.approx(min(progress.estimate for progress in result.history), rel=5e-3)
+    # The check's repair can make the bound better than every estimate.
+    assert result.bound <= (1 + 5e-3) * min(progress.estimate for progress in result.history)
+    assert result.cuts and sbgpu.verify(problem, result)
 
 
 def test_checkpoints_are_written_during_the_run_and_resumed(tmp_path, monkeypatch):
