@@ -4,7 +4,6 @@ NCCL waits for ever for a rank that has failed: on the host while it connects, a
 ranks meet on the host before each call, and watch for a fence until the device has finished it.
 """
 
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib import import_module
@@ -18,10 +17,7 @@ from sbgpu.errors import DeviceError
 
 
 def load_nccl(cupy: Any) -> Any:
-    with warnings.catch_warnings():
-        # CuPy warns over several lines if the library is missing.
-        warnings.simplefilter("ignore")
-        nccl = import_module("cupy.cuda.nccl")
+    nccl = import_module("cupy.cuda.nccl")
     if not nccl.available:
         major = cupy.cuda.runtime.runtimeGetVersion() // 1000
         raise DeviceError(f"several cards need NCCL: install sbgpu[mpi-cuda{major}]")
