@@ -78,10 +78,14 @@ class Candidate:
         seconds = certifier.seconds if repaired is None else certifier.seconds / 3 + repaired.seconds
         return Proof(certificate, repaired, seconds)
 
+    def miss(self, value: float) -> float:
+        """The error that a check has found, over the oracle's. An oracle that saw none gives no ratio."""
+        return (value - self.level) / self.excess if self.excess > 0 else 1.0
+
     def teach_repair(self, value: float, repaired: Repaired) -> None:
         """Tell the method what the repair has left of its error, and where that was."""
         if self.stage is not None and math.isfinite(value - self.estimate):
-            self.stage.method.learn((value - self.level) / self.excess, repaired.vectors)
+            self.stage.method.learn(self.miss(value), repaired.vectors)
 
     def teach(self, proof: Proof) -> None:
         """Tell the method how far its estimate was off."""
@@ -97,7 +101,7 @@ class Candidate:
         method.correct(self.y, (value - units.offset) / units.cost)
         if random and isinstance(method, Refined):
             # The oracle could find that eigenvalue only with as many steps as the check took.
-            method.calibration = min(max((value - self.level) / self.excess, 1.0), _MOST_CALIBRATION)
+            method.calibration = min(max(self.miss(value), 1.0), _MOST_CALIBRATION)
             if method.calibration < _MOST_CALIBRATION:
                 return
         effort = method.oracle.effort
