@@ -53,6 +53,13 @@ def test_repeats_that_cancel_keep_the_small_one(weights, tmp_path):
         assert 1 <= sbgpu.solve(problem, device="numpy").bound < 1.2
 
 
+@pytest.mark.parametrize("small", ["1 2", "2 1"])
+def test_repeats_that_cancel_across_the_diagonal_keep_the_small_one(small, tmp_path):
+    text = f"%%MatrixMarket matrix coordinate real general\n2 2 3\n1 2 {HUGE}\n2 1 {-HUGE}\n{small} -1\n"
+    problem = models.qubo(read(tmp_path, text, duplicates="sum", kind="qubo"))
+    assert problem.value([1, 1]) == -1 and -1.2 < sbgpu.solve(problem, device="numpy").bound <= -1
+
+
 def test_a_sum_that_only_looks_whole_is_not_taken_for_exact(tmp_path):
     """Each problem is least at (1, 1), where all but the small term cancel."""
     matrix = np.array([[LARGE / 2, -LARGE], [-SMALL, LARGE / 2]])

@@ -211,14 +211,31 @@ def to_graph(text: Text, listing: Listing, options: Options, *, mirrored: bool =
     )
 
 
-def symmetric_part(listing: Listing) -> Listing:
-    """Of a matrix with no entry listed twice. It gives the same x^T Q x."""
+def symmetric_part(listing: Listing, terms: Listing | None = None) -> Listing:
+    """Of a matrix with no entry listed twice. It gives the same x^T Q x.
+
+    `terms` are what its entries were added up from: those may cancel across the diagonal.
+    """
+    keys, one, pair = np.unique(pair_keys(listing.n, listing.first, listing.second), True, True)
+    weights, halves = _weights_and_halves(listing)
+    merged = replace(
+        listing.select(one),
+        weights=(sums := np.bincount(pair, halves)),
+        marked=np.bincount(pair, listing.marked) > 0,
+        is_matrix=True,
+        rounded=listing.rounded or not add_up_exactly(weights),
+    )
+    if terms is not None:
+        pair = np.searchsorted(keys, pair_keys(terms.n, terms.first, terms.second))
+        if (exact := mended(sums, pair, _weights_and_halves(terms)[1])) is not None:
+            merged.weights = exact
+            merged.corrections = tuple(dict.fromkeys((*merged.corrections, CANCELLED)))
+    return merged
+
+
+def _weights_and_halves(listing: Listing) -> tuple[np.ndarray, np.ndarray]:
     weights = np.ones(len(listing.lines)) if listing.weights is None else listing.weights
-    halves = np.where(listing.first == listing.second, weights, weights / 2)
-    _, one, pair = np.unique(pair_keys(listing.n, listing.first, listing.second), True, True)
-    marked = np.bincount(pair, listing.marked) > 0
-    sums, rounded = np.bincount(pair, halves), listing.rounded or not add_up_exactly(weights)
-    return replace(listing.select(one), weights=sums, marked=marked, is_matrix=True, rounded=rounded)
+    return weights, np.where(listing.first == listing.second, weights, weights / 2)
 
 
 def _sorting(keys: np.ndarray) -> np.ndarray:

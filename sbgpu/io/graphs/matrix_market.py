@@ -43,7 +43,8 @@ def read_matrix_market(text: Text, options: Options) -> Listing:
         listing.corrections = ("earlier releases took a stored zero for an edge",)
     above, below = listing.first < listing.second, listing.first > listing.second
     if options.kind == "qubo" and (symmetry == "general" or (not symmetry and above.any() and below.any())):
-        listing = symmetric_part(_without_repeats(text, listing, options))
+        terms = listing if options.duplicates == "sum" else None
+        listing = symmetric_part(_without_repeats(text, listing, options), terms)
         notes.append("the matrix is general, so Q is its symmetric part, which gives the same x^T Q x")
     listing.notes, listing.is_matrix = notes, listing.is_matrix or bool(symmetry)
     return listing
