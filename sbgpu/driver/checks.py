@@ -246,10 +246,10 @@ class Checks:
         """The last check has to wait for one that is running."""
         self.clock.reserve = self._schedule.reserve * (1 if self._running is None else 2)
 
-    def adopt(self, y: np.ndarray, shift: float) -> None:
+    def adopt(self, y: np.ndarray, shift: float, *, at_random: bool) -> None:
         """Prove a saved bound again rather than trust the file."""
         with self.clock.timing("bound"):
-            certificate = self.certifier.reestablish(y, shift, self.clock.deadline)
+            certificate = self.certifier.reestablish(y, shift, self.clock.deadline, at_random=at_random)
         self.best = ProvedBound(certificate, self._cuts, self.certifier.trace)
 
     def settle(self) -> ProvedBound:

@@ -63,7 +63,8 @@ class Stages:
             whole = len(earlier.y) == self.flat.m
             self.record.continue_from(earlier, with_bounds=whole)
             if earlier.bound is not None and whole:
-                self.checks.adopt(self.flat.sign * earlier.y, self.flat.sign * earlier.shift)
+                y, shift = self.flat.sign * earlier.y, self.flat.sign * earlier.shift
+                self.checks.adopt(y, shift, at_random=earlier.bound_kind == "probabilistic")
 
     def begin(self) -> Stage:
         self.present = self._stage(self.trace, self.point)

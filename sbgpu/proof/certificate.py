@@ -28,7 +28,7 @@ ALWAYS_VERIFIED = 5_000
 _AFFORDABLE_SECONDS = 8.0
 """Nominal, for one factorisation under `auto`. It grows with the size of the data, up to eightfold."""
 _CAUTION = 4.0
-"""A search takes this many margins, so that a machine with another ordering can confirm what it finds."""
+"""A search takes this many margins, so that another ordering or random start can confirm what it finds."""
 _GRACE_SECONDS = 0.2
 """Allowed even past the deadline: a small problem should not lose its bound to a late start."""
 _OVERRUN_SECONDS = 1.0
@@ -92,6 +92,7 @@ class Certifier:
         self.budget = math.inf if mode == "verified" or flat.n <= ALWAYS_VERIFIED else affordable
         """Nominal seconds for one factorisation."""
         self._product_seconds = product_seconds(flat.n, nonzeros)
+        self._most_steps = min(_MOST_STEPS, max(_LANCZOS_SECONDS / self._product_seconds, _LANCZOS_STEPS))
         sparse = dissection_seconds(flat.n, nonzeros) / 3
         self.seconds = 4 * (min(dense_seconds(flat.n), sparse) + self._assembly_seconds)
         """The nominal cost of a check: a guess at first, then that of the last one."""
@@ -166,24 +167,36 @@ class Certifier:
         return None
 
     @np.errstate(all="ignore")
-    def reestablish(self, y: np.ndarray, shift: float, deadline: float = math.inf) -> Certificate:
-        """A saved certificate if it can be proved again, and otherwise the best bound that its y gives."""
+    def reestablish(
+        self, y: np.ndarray, shift: float, deadline: float = math.inf, *, at_random: bool = False
+    ) -> Certificate:
+        """A saved certificate if it can be proved again, and otherwise the best bound that its y gives.
+
+        `at_random` is for one that a random check gave, whose shift may be too tight for a factorisation.
+        """
         y = np.clip(np.nan_to_num(y, posinf=0, neginf=0), self.flat.y_lower, self.flat.y_upper)
-        if math.isfinite(shift) and (confirmed := self.confirm(y, shift)):
-            return confirmed
+        if math.isfinite(shift):
+            confirmed = self.confirm(y, shift)
+            if confirmed is None and self.mode != "verified" and (at_random or not self.factorisable):
+                confirmed = self._confirm_at_random(y, shift, deadline)
+            if confirmed is not None:
+                return confirmed
         start = self.generator.standard_normal(self.flat.n)
         low, high = eigenvalue.extreme_values(self._slack(y).__matmul__, start, 300)
-        room = shift - high if shift > high else 0.0
-        best = None
-        # The Ritz value may lie further below the eigenvalue than the saved shift lies above it.
-        for share in (4, 32):
-            precision = self.trace.high * max(room / share, 1e-9 * (high - low))
-            found = self.establish(y, self._value(y, self._floor(high)), precision, deadline)
-            best = found if best is None or found.value < best.value else best
-            if not room or found.kind == "verified" or best.value <= self._value(y, shift):
-                break
-        assert best is not None
-        return best
+        precision = self.trace.high * max((shift - high) / 4 if shift > high else 0.0, 1e-9 * (high - low))
+        return self.establish(y, self._value(y, self._floor(high)), precision, deadline)
+
+    def _confirm_at_random(self, y: np.ndarray, shift: float, deadline: float) -> Certificate | None:
+        """Another start may need more steps than the one that found the shift."""
+        most = _CAUTION * self._most_steps
+
+        def will_do(found: eigenvalue.RandomShift) -> bool:
+            undecided = found.ritz <= shift < found.shift
+            return not undecided or found.steps >= most or time.perf_counter() > deadline
+
+        slack, risk = self._slack(y), next(self._risks)
+        found = eigenvalue.by_random_lanczos(slack, risk, self.generator, will_do, self.threads)
+        return self._certificate(y, shift, "probabilistic") if found.shift <= shift else None
 
     def _search(
         self, y: np.ndarray, low: float, pad: float, precision: float, deadline: float, first_will_do: bool
@@ -250,7 +263,7 @@ class Certifier:
         """A shift that is `room` above the given one will do. A long check gives up if that is hopeless."""
         folded, rest = self._fold(y, shift)
         slack, each = self._slack(folded), self._product_seconds
-        most = min(_MOST_STEPS, max(_LANCZOS_SECONDS / each, _LANCZOS_STEPS))
+        most = self._most_steps
         aim, hopeless = (-math.inf, math.inf) if room is None else (rest + room, rest + _HOPELESS * room)
 
         def will_do(found: eigenvalue.RandomShift) -> bool:
@@ -264,7 +277,8 @@ class Certifier:
                 found.shift <= aim or close or found.steps >= most or (late and found.steps >= _LEAST_STEPS)
             )
 
-        found = eigenvalue.by_random_lanczos(slack, next(self._risks), self.generator, will_do, self.threads)
+        risk = next(self._risks)
+        found = eigenvalue.by_random_lanczos(slack, risk, self.generator, will_do, self.threads, _CAUTION)
         self.seconds = self._assembly_seconds + found.steps * each
         certificate = self._certificate(folded, self._floor(found.shift), "probabilistic")
         short = found.shift > aim and not found.shift - found.ritz <= precision

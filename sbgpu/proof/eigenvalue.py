@@ -90,13 +90,14 @@ def by_random_lanczos(
     generator: np.random.Generator,
     will_do: Callable[[RandomShift], bool],
     threads: int = 1,
+    margins: float = 1.0,
 ) -> RandomShift:
     """A shift that is wrong with probability at most `risk`. It falls step by step until it `will_do`.
 
     A uniform unit vector has a component below c along the top eigenvector with probability at most
     c sqrt(2 n / pi). Lanczos multiplies that component by p(eigenvalue), for a polynomial p that it knows,
     and the vector keeps length 1. So, short of that chance, p(eigenvalue) <= 1 / c. The chance is in the
-    start alone, so the steps may stop at any time.
+    start alone, so the steps may stop at any time. Rounding is allowed for `margins` times.
     """
     # The 2 leaves half of the component to rounding.
     growth = math.log(2 * math.sqrt(2 * slack.n / math.pi) / risk)
@@ -107,7 +108,7 @@ def by_random_lanczos(
         (low, high), steps = matrix.extremes(), len(matrix.alpha)
         if not math.isfinite(high - low):
             return RandomShift(math.inf, -math.inf, steps)
-        rounding = error + (slack.n + steps) * EPSILON * max(-low, high)
+        rounding = margins * (error + (slack.n + steps) * EPSILON * max(-low, high))
         shift = high + _least_margin(matrix, high, rounding, growth) + rounding
         found = RandomShift(shift if math.isfinite(shift) else math.inf, high, steps)
         if matrix.ended or will_do(found):

@@ -173,7 +173,8 @@ def _prove(flat: Flat, trace: Trace, result: Result, ray: bool) -> Certificate:
     certifier = Certifier(flat, trace, mode, np.random.default_rng(), with_cost=not ray)
     with np.errstate(all="ignore"):
         try:
-            certificate = certifier.reestablish(flat.sign * result.y, flat.sign * result.shift)
+            y, shift = flat.sign * result.y, flat.sign * result.shift
+            certificate = certifier.reestablish(y, shift, at_random=mode == "auto")
         except InputError:
             raise InputError(
                 "the factorisation that checks a verified bound does not fit in memory"

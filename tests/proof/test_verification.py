@@ -1,15 +1,19 @@
 import json
 import subprocess
 import sys
+import time
 from dataclasses import replace
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.sparse.linalg import aslinearoperator
 
 import sbgpu
 from sbgpu import DiagonalConstraints, EntryConstraints, Problem, Status, generate, models
+from sbgpu.problem.flat import flatten
+from sbgpu.problem.trace import implied_trace
 from sbgpu.proof import certificate
 
 PENTAGON = generate.toroidal_graph([5])
@@ -129,6 +133,28 @@ def test_the_kind_is_checked_where_a_factorisation_is_dear(monkeypatch):
     assert "surer" in sbgpu.verify(problem, replace(result, failure_probability=1e-30)).faults[0]
     relabelled = replace(result, bound_kind="verified", failure_probability=0.0)
     assert sbgpu.verify(problem, relabelled).bound_kind == "verified"
+
+
+@pytest.mark.parametrize("n", [2, 3, 40])
+@pytest.mark.parametrize("matrix_free", [False, True])
+def test_a_random_check_that_is_tighter_than_a_factorisation_is_confirmed(n, matrix_free):
+    """The slack matrix has two eigenvalues, so Lanczos finds the top one to the last digits."""
+    cost = np.ones((n, n))
+    problem = Problem(
+        aslinearoperator(cost) if matrix_free else cost, DiagonalConstraints(n, equals=1), sense="max"
+    )
+    flat = flatten(problem)
+    for seed in range(5):
+        certifier = certificate.Certifier(
+            flat, implied_trace(flat), "probabilistic", np.random.default_rng(seed)
+        )
+        tight = certifier.establish(np.full(n, float(n)), n * n, 0.0, time.perf_counter())
+        assert n * n <= tight.value <= n * n * (1 + 1e-9)
+        claim = {"y": tight.y, "shift": tight.shift, "bound": tight.value}
+        result = replace(solved(problem, certify="probabilistic", max_iter=1)[1], **claim)
+        result = replace(result, bound_kind="probabilistic", failure_probability=1e-9)
+        assert sbgpu.verify(problem, result).faults == ()
+        assert not sbgpu.verify(problem, replace(result, bound=n * n * (1 - 1e-13), shift=-1e-13 * n))
 
 
 def test_a_conditional_bound_must_say_so(conditional):
