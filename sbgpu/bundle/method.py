@@ -64,7 +64,7 @@ class SpectralBundle(ABC):
             evaluation = self._evaluate(trial, threshold)
         trial = replace(trial, y=evaluation.y)
         descent = evaluation.value <= threshold
-        quality = assess(self.maps, trial)
+        quality = self._assess(trial)
         self._update_weight(trial, evaluation, quality, descent)
         if descent:
             self.centre.y, self.centre.value = trial.y, evaluation.value
@@ -110,6 +110,9 @@ class SpectralBundle(ABC):
     @abstractmethod
     def _update_model(self, combination: Combination | None, evaluation: Evaluation, trial: Trial) -> None:
         """Step 4."""
+
+    def _assess(self, trial: Trial) -> Quality:
+        return assess(self.maps, trial)
 
     def _solve_subproblem(self) -> tuple[Trial, Combination]:
         with self.clock.timing("subproblem"):

@@ -13,12 +13,15 @@ from sbgpu.refinement.faces import faces_of
 from sbgpu.refinement.factor import Factor
 from sbgpu.refinement.lbfgs import History
 from sbgpu.refinement.loads import Loads
+from sbgpu.refinement.mean import MeanAggregate
 from sbgpu.refinement.preconditioner import Preconditioner
 from sbgpu.refinement.search import Point, Search
 from sbgpu.refinement.tuning import GENERAL, NETWORK
 
 FEW_ENTRIES = 2**15
 """Of R. Up to here a long history costs next to nothing."""
+_MEAN_SPACING = 7
+"""Steps from one aggregate in the mean to the next. Taking them all gains nothing."""
 _ROUNDING = {4: 2.0**-23, 8: 2.0**-52}
 
 
@@ -28,6 +31,8 @@ class Refinement:
         self.tuning = GENERAL if loads.weights is None else NETWORK
         self.faces = faces_of(self.maps)
         self.preconditioner = Preconditioner(self.maps, self.tuning.column_floor)
+        self.mean = MeanAggregate()
+        """It stays empty unless the rows have loads."""
         self.settled = False
         """Whether the multipliers show yet where the problem is hard."""
         self.gradients = 0
@@ -79,7 +84,7 @@ class Refinement:
 
         point = search.begin(lambda slot: self._evaluate(factor.block, prox, slot))
         start, weighted, total, self.stuck = point.psi, self.maps.xp.zeros(self.maps.m), 0.0, False
-        for _ in range(steps):
+        for step in range(steps):
             if (moved := search.advance(point, move)) is None:
                 self.stuck = True
                 break
@@ -88,6 +93,8 @@ class Refinement:
             total += weight
             if self.faces is not None:
                 self.faces.accept(float(weight / total))
+            if step % _MEAN_SPACING == 0 and self.loads.weights is not None:
+                self.mean.add(point.plane, weight)
             if self._fused is None:
                 self.maps.xp.multiply(point.y, float(weight), out=point.y)
                 weighted += point.y

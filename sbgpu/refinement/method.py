@@ -26,10 +26,11 @@ from sbgpu.refinement.ascent import Refinement
 from sbgpu.refinement.control import Control
 from sbgpu.refinement.factor import Factor
 from sbgpu.refinement.loads import loads
+from sbgpu.refinement.mean import with_least_doubt
 from sbgpu.settings import Settings
 
 _RETENTION = 0.6
-"""What is left of a candidate's weight in the average after one more iteration."""
+"""What is left of a candidate's or an aggregate's weight in its average after one more iteration."""
 _REPAIRED_SHARE = 0.55
 """Of the error that the oracle sees, about this much is left once a check has repaired the diagonal."""
 
@@ -53,6 +54,7 @@ class Refined(SpectralBundle):
         self._plain = False
         self._latest = self._average = self._moderate = y
         self._weight = 0.0
+        self._mean: Quality | None = None
 
     @property
     def step(self) -> float:
@@ -99,6 +101,7 @@ class Refined(SpectralBundle):
         centre, faces = self.centre, self.refinement.faces
         if faces is not None:
             y = faces.softened(y, self._moderate, self.step)
+        self.refinement.mean.fade(_RETENTION)
         trial = self.control.refine(replace(centre, y=y), self.tolerance)
         self._moderate, trial = trial.y, self._averaged(trial)
         if faces is None:
@@ -137,11 +140,15 @@ class Refined(SpectralBundle):
             error *= self.calibration
         return evaluation._replace(value=trial.model_value + error)
 
+    def _assess(self, trial: Trial) -> Quality:
+        own, self._mean = super()._assess(trial), self.refinement.mean.assess(self.centre, trial)
+        return own if self._mean is None else with_least_doubt(own, self._mean)
+
     def _update_weight(self, trial: Trial, evaluation: Evaluation, quality: Quality, descent: bool) -> None:
         if not self._plain:
             self._error = evaluation.value - trial.model_value
             usual = 1.0 if self.pencil is None else _REPAIRED_SHARE
-            self.control.observe(self._error / usual, quality, descent)
+            self.control.observe(self._error / usual, self._mean or quality, descent)
 
     def _update_model(self, combination: Combination | None, evaluation: Evaluation, trial: Trial) -> None:
         self.model.update(combination if self.null_steps else None, evaluation.ritz, self._refined)

@@ -55,7 +55,7 @@ def test_preconditioned_directions_are_those_of_dense_bfgs():
 
 
 def test_clusters_reach_the_same_bound_in_fewer_steps(monkeypatch):
-    problem = models.frequency_assignment(generate.cellular_network(700, seed=1))
+    problem = models.frequency_assignment(generate.cellular_network(1000, seed=1))
     local = sbgpu.solve(problem, device="cpu", threads=1)
     monkeypatch.setattr(preconditioner, "_LEAST_OVERLAP", 2.0)
     plain = sbgpu.solve(problem, device="cpu", threads=1)
