@@ -25,6 +25,8 @@ from sbgpu.refinement.factor import Factor, first_width
 from sbgpu.refinement.method import Refined
 from sbgpu.settings import Settings
 
+_GROWN = 1.2
+
 
 @dataclass(frozen=True, eq=False)
 class Start:
@@ -36,6 +38,8 @@ class Start:
     age: int = 0
     origin: np.ndarray | None = None
     """`Maps.origin` for the cost that y belongs to."""
+    first_width: int | None = None
+    """What a cold start would have taken for the problem that the factor belongs to."""
 
 
 class Stage:
@@ -61,6 +65,7 @@ class Stage:
             room = room_for(layout, backend, settings)
             self.maps = Maps(layout, backend)
             factor = self._first_factor(start.factor, room.width, generator)
+            self._make_room(factor, start.first_width)
             factor.may_double = room.double
             y = self._first_y(start)
         self.method: SpectralBundle
@@ -99,7 +104,8 @@ class Stage:
     def point(self) -> Start:
         method = self.method
         age = method.control.age if isinstance(method, Refined) else 0
-        return Start(self.y(method.centre.y), self.factor(), method.step, age, self.y(self.maps.origin))
+        y, origin = self.y(method.centre.y), self.y(self.maps.origin)
+        return Start(y, self.factor(), method.step, age, origin, first_width(self.maps.layout))
 
     def release(self) -> None:
         """Give up the bulk of the memory, before the next stage asks how much is free."""
@@ -146,6 +152,13 @@ class Stage:
             factor.align(max_width)
         factor.block = factor.manifold.normalise(factor.block)
         return factor
+
+    def _make_room(self, factor: Factor, earlier: int | None) -> None:
+        """A problem that has grown, as when new weights part twins, has a solution of higher rank."""
+        wanted = first_width(self.maps.layout)
+        if earlier is not None and wanted > _GROWN * earlier:
+            while factor.width < min(wanted, factor.max_width):
+                factor.widen(wanted)
 
 
 def _twins(flat: Flat, trace: Trace, settings: Settings) -> tuple[Twins | None, Settings]:

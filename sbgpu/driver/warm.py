@@ -9,6 +9,9 @@ from sbgpu.problem.identity import carry_over, constraint_keys
 from sbgpu.problem.sdp import Problem
 from sbgpu.result import Result
 
+_AGE_AFTER_CHANGE = 100
+"""A young run has short iterations, which suit multipliers that have far to move."""
+
 
 def state_of(problem: Problem, flat: Flat, point: Start) -> dict[str, np.ndarray]:
     """`problem` includes its cuts."""
@@ -20,6 +23,7 @@ def state_of(problem: Problem, flat: Flat, point: Start) -> dict[str, np.ndarray
         "keys": constraint_keys(problem.constraints),
         "step": np.array(point.step),
         "age": np.array(point.age),
+        "first_width": np.array(point.first_width or 0),
     }
 
 
@@ -40,4 +44,5 @@ def start_from(result: Result, problem: Problem, flat: Flat, *, same_problem: bo
         return Start()
     step = float(state["step"]) if "step" in state and 0 < state["step"] < np.inf else None
     age = int(state.get("age", 0))
-    return Start(y, result.factor[flat.kept], step, age if same_problem else age // 4, origin)
+    age = age if same_problem else min(age // 4, _AGE_AFTER_CHANGE)
+    return Start(y, result.factor[flat.kept], step, age, origin, int(state.get("first_width", 0)) or None)

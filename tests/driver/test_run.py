@@ -225,6 +225,17 @@ def test_a_warm_start_saves_work_after_the_weights_change():
     assert warm.bound == pytest.approx(cold.bound, rel=1e-4)
 
 
+def test_a_warm_start_widens_only_if_the_problem_has_grown():
+    graph = generate.cellular_network(300)
+    noise = np.random.default_rng(0).uniform(0.99, 1.01, len(graph.weights))
+    earlier = solve(models.frequency_assignment(graph), tol=1e-2)
+    parted = models.frequency_assignment(replace(graph, weights=graph.weights * noise))
+    cold, warm = (solve(parted, max_iter=1, warm_start=start) for start in (None, earlier))
+    assert earlier.factor.shape[1] < cold.history[0].width == warm.history[0].width
+    scaled = models.frequency_assignment(replace(graph, weights=1.01 * graph.weights))
+    assert solve(scaled, max_iter=1, warm_start=earlier).history[0].width <= earlier.history[-1].width
+
+
 def test_a_warm_start_follows_constraints_that_are_added_dropped_or_moved():
     problem, optimum, draft = instance("entry_box", 0)
     diagonal, entries = problem.constraints
