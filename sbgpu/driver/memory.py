@@ -28,7 +28,9 @@ def device_bytes(n: int, m: int, places: int, width: int) -> int:
     """An upper estimate of the memory on the device, with the factor in float64."""
     # From a density of 4% on, a back end may hold C - A^T y and R R^T as dense matrices.
     dense = 16 * n * n if 50 * places > n * n else 0
-    return dense + 200 * m + 90 * places + n * (8 * _BLOCKS * width + 400) + min(2**28, 4800 * n)
+    # Beyond the diagonal, constraints may also have a mean aggregate.
+    vectors = 184 * m + 16 * max(m - n, 0)
+    return dense + vectors + 90 * places + n * (8 * _BLOCKS * width + 400) + min(2**28, 4800 * n)
 
 
 def room_for(layout: Layout, backend: Backend, settings: Settings) -> Room:

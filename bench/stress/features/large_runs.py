@@ -24,8 +24,8 @@ def estimated(trial: Trial, generator: np.random.Generator) -> None:
     solve, trial.settings["method"] = trial.solve, "bundle"
 
     def solve_unaided(**arguments: Any) -> sbgpu.Result:
-        never = dict.fromkeys(("is_small", "is_boxed", "affords", "can_estimate"), lambda *_: False)
-        with mock.patch.multiple(Enclosure, **never):
+        no = mock.Mock(return_value=False)
+        with mock.patch.multiple(Enclosure, is_small=no, is_boxed=no, affords=no, can_estimate=no):
             return solve(**arguments)
 
     trial.solve = solve_unaided  # type: ignore[method-assign]
