@@ -85,9 +85,12 @@ class Centre:
 
     def redirect(self, trial: Trial, y: Array) -> Trial:
         """The same aggregate, with another point to evaluate."""
-        value = self.value_of(trial.plane, y)
+        maps = self.maps
+        sums = maps.xp.stack([maps.support(y) - trial.plane.image @ y, trial.residual @ (y - trial.y)])
+        rest, drop = maps.backend.download(sums).tolist()
+        value = trial.plane.cost + rest
         # With h replaced by its linearisation at the proximal point, the slope is exactly -residual.
-        linearised = trial.model_value - trial.lag - float(trial.residual @ (y - trial.y))
+        linearised = trial.model_value - trial.lag - drop
         return replace(trial, y=y, model_value=value, lag=max(value - linearised, 0.0))
 
     def value_of(self, plane: Plane, y: Array) -> float:
